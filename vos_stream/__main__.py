@@ -1,0 +1,3 @@
+from vos_stream.cli import main
+
+main()

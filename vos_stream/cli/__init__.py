@@ -1,0 +1,41 @@
+"""The `vos` command. Each subcommand is a module that imports its heavy parts when it runs."""
+
+import os
+import sys
+from importlib import import_module
+
+import click
+
+from vos_stream.errors import VosError, printable
+
+_COMMANDS = ("demo", "run", "load", "query", "similar", "inspect", "evaluate", "plan")
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        command: click.Command = getattr(import_module(f"{__name__}.{cmd_name}"), cmd_name)
+        return command
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except VosError as error:
+            raise click.ClickException(printable(str(error))) from None
+        except BrokenPipeError:  # as in `vos load --dry-run FILE | head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            raise click.exceptions.Exit(1) from None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="vos-stream")
+def main() -> None:
+    """How alike two users are, in real time, while they follow and unfollow things.
+
+    Start with `vos demo`. Every option is also an environment variable: --state-dir is
+    VOS_STATE_DIR.
+    """

@@ -1,0 +1,117 @@
+"""Option types and option groups that several commands share."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from vos_stream.errors import VosError, printable
+from vos_stream.kafka.settings import Connection, parse_properties, read_properties
+from vos_stream.kafka.topics import Topics
+from vos_stream.units import parse_duration, parse_size
+
+Command = Callable[..., Any]
+Decorator = Callable[[Command], Command]
+
+
+def option(*names: str, **settings: Any) -> Decorator:
+    """A click option that shows its default and is also the variable `VOS_<ITS_NAME>`."""
+    long_name = next(name for name in names if name.startswith("--")).split("/")[0]
+    variable = "VOS_" + long_name[2:].upper().replace("-", "_")
+    return click.option(*names, **{"envvar": variable, "show_default": True, **settings})
+
+
+def options(*decorators: Decorator) -> Decorator:
+    """Several options as one decorator, listed by --help in the order given."""
+    return lambda command: functools.reduce(lambda c, add: add(c), reversed(decorators), command)
+
+
+@contextmanager
+def usage_errors() -> Iterator[None]:
+    """Report settings that fail their checks as wrong usage (exit code 2)."""
+    try:
+        yield
+    except (VosError, ValueError) as error:
+        raise click.UsageError(printable(str(error))) from None
+
+
+def _positive(name: str, parse: Callable[[str], float]) -> Callable[[object], float]:
+    def convert(value: object) -> float:
+        if (amount := parse(str(value))) <= 0:
+            raise ValueError("it must be more than zero")
+        return amount
+
+    convert.__name__ = name  # click shows it as the option's placeholder
+    return convert
+
+
+SIZE = _positive("size", parse_size)
+DURATION = _positive("time", parse_duration)
+
+
+def connection_options(command: Command) -> Command:
+    """Add --brokers, -X and --kafka-config, and pass the command one `connection`."""
+
+    @options(
+        option("--brokers", default=Connection.brokers, help="Bootstrap servers."),
+        option(
+            "-X",
+            "--kafka-property",
+            multiple=True,
+            metavar="KEY=VALUE",
+            help="A librdkafka property. May be repeated; wins over --kafka-config.",
+        ),
+        option(
+            "--kafka-config",
+            type=click.Path(dir_okay=False, path_type=Path),
+            help="A file of librdkafka properties, one KEY=VALUE a line.",
+        ),
+    )
+    @functools.wraps(command)
+    def with_connection(
+        brokers: str, kafka_property: tuple[str, ...], kafka_config: Path | None, **rest: Any
+    ) -> Any:
+        with usage_errors():
+            properties = read_properties(kafka_config) if kafka_config else {}
+            properties |= parse_properties(kafka_property, "-X option number")
+            connection = Connection(brokers, properties)
+        try:
+            return command(connection=connection, **rest)
+        except VosError as error:
+            raise VosError(connection.redact(str(error))) from None
+
+    return with_connection
+
+
+_TOPIC_OPTIONS = {
+    "events": ("--events-topic", "Follows and unfollows."),
+    "queries": ("--queries-topic", "Questions."),
+    "replies": ("--replies-topic", "Answers."),
+    "dead_letters": ("--dead-letter-topic", "Events that could not be read."),
+    "exchange": ("--exchange-topic", "Traffic between workers."),
+}
+
+
+def topic_options(*roles: str) -> Decorator:
+    """Add the options for these fields of `Topics`, and pass the command one `topics`."""
+
+    def decorate(command: Command) -> Command:
+        @options(
+            *(
+                option(flag, f"{role}_topic", default=getattr(Topics, role), help=text)
+                for role, (flag, text) in _TOPIC_OPTIONS.items()
+                if role in roles
+            )
+        )
+        @functools.wraps(command)
+        def with_topics(**arguments: Any) -> Any:
+            with usage_errors():
+                topics = Topics(**{role: arguments.pop(f"{role}_topic") for role in roles})
+            return command(topics=topics, **arguments)
+
+        return with_topics
+
+    return decorate

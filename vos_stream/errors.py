@@ -1,0 +1,16 @@
+"""The error that users see, and the safe way to put their text in it."""
+
+
+class VosError(Exception):
+    """A failure whose message gives the cause and the remedy, so it needs no traceback."""
+
+
+def printable(text: str) -> str:
+    """Escape whatever a terminal or a log reader would act on instead of showing."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def quoted(value: object, limit: int = 60) -> str:
+    """A user's value as it should stand in a message: escaped, and cut to `limit`."""
+    text = repr(value[: limit + 1] if isinstance(value, str | bytes) else value)
+    return text if len(text) <= limit else f"{text[:limit]}..."

@@ -1,0 +1,1 @@
+"""Client settings, topic administration and the embedded broker."""

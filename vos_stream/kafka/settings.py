@@ -1,0 +1,153 @@
+"""How to reach Kafka: the user's librdkafka properties, laid over ours for each kind of client."""
+
+import logging
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka.admin import AdminClient
+
+from vos_stream.errors import VosError, quoted
+
+Config = Mapping[str, Any]
+_Client = TypeVar("_Client")
+
+_CONSUMER_ONLY = re.compile(
+    r"group\.|fetch\.|queued\.|coordinator\.|max\.poll\.|max\.partition\.fetch|session\.timeout"
+    r"|heartbeat\.|partition\.assignment|auto\.commit|check\.crcs|consume\."
+)
+_PRODUCER_ONLY = re.compile(
+    r"queue\.buffering|batch\.|compression\.|linger\.ms|delivery\.|sticky\.|partitioner|retries"
+    r"|acks|request\.(required|timeout)|message\.(timeout|send)|enable\.gapless|transaction\."
+)
+_SECRET = re.compile(
+    r"password|secret|passphrase|token$|jaas|\.pem$|oauthbearer\.config|user\.info"
+)
+_PROPERTY_NAME = re.compile(r"[a-z][a-z0-9_]*(\.[a-z0-9_]+)*")
+
+# Properties on which "each event has exactly one effect" rests, and what to do instead.
+_RESERVED = {
+    "group.id": "use --group",
+    "auto.offset.reset": "a worker resumes from its checkpoint, never from a guess",
+    "enable.auto.commit": "offsets are committed only once a checkpoint holds them",
+    "enable.auto.offset.store": "offsets are committed only once a checkpoint holds them",
+    "enable.partition.eof": "the worker needs it to pass transaction markers",
+    "enable.idempotence": "a retry without it could double an event",
+    "isolation.level": "aborted events must never be applied",
+    "transactional.id": "vos does not produce in transactions",
+    "delivery.report.only.error": "vos waits for every acknowledgement",
+}
+
+_log = logging.getLogger("vos_stream.librdkafka")
+_log.addHandler(logging.NullHandler())
+
+
+def parse_properties(lines: Iterable[str], source: str) -> dict[str, str]:
+    """Read `KEY=VALUE` lines. An error never repeats a line, which may hold a secret."""
+    properties = {}
+    for number, line in enumerate(map(str.strip, lines), start=1):
+        if line and not line.startswith(("#", "!")):
+            key, equals, value = line.partition("=")
+            if not equals or not _PROPERTY_NAME.fullmatch(key.strip()):
+                raise VosError(f"{source} {number} is not of the form KEY=VALUE.")
+            properties[key.strip()] = value.strip()
+    return properties
+
+
+def read_properties(path: Path) -> dict[str, str]:
+    """Read a properties file in UTF-8, or in UTF-16 where a byte-order mark says so."""
+    try:
+        data = path.read_bytes()
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except OSError as error:
+        raise VosError(f"Cannot read {path}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise VosError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    return parse_properties(text.splitlines(), f"{path}: line")
+
+
+@dataclass(frozen=True)
+class Connection:
+    """Makes every Kafka client. `defaults` yield to the user's properties; `fixed` do not."""
+
+    brokers: str = "localhost:9092"
+    properties: Mapping[str, str] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        for key in self.properties:
+            if key in _RESERVED:
+                raise VosError(f"The Kafka property {key} cannot be set: {_RESERVED[key]}.")
+
+    @property
+    def servers(self) -> str:
+        return self.properties.get("bootstrap.servers", self.brokers)
+
+    def redact(self, text: str) -> str:
+        """Blank out the value of every secret property."""
+        secrets = [value for key, value in self.properties.items() if value and _SECRET.search(key)]
+        for secret in sorted(secrets, key=len, reverse=True):
+            text = text.replace(secret, "[redacted]")
+        return text
+
+    def producer(self, defaults: Config | None = None, fixed: Config | None = None) -> Producer:
+        ours = {
+            "enable.idempotence": True,
+            "partitioner": "murmur2_random",  # as Java's producer, so that keys agree with it
+            "compression.type": "lz4",
+        }
+        return self._make(Producer, ours | dict(defaults or {}), [_CONSUMER_ONLY], fixed)
+
+    def consumer(
+        self, group: str, defaults: Config | None = None, fixed: Config | None = None
+    ) -> Consumer:
+        ours = {
+            "group.id": group,
+            "enable.auto.commit": False,
+            "enable.auto.offset.store": False,
+            "isolation.level": "read_committed",
+            "fetch.wait.max.ms": 100,
+            "fetch.queue.backoff.ms": 10,  # the default of a second idles a fast consumer
+        }
+        if self.properties.get("group.protocol") != "consumer":  # KIP-848 refuses these
+            ours |= {
+                "partition.assignment.strategy": "cooperative-sticky",
+                "session.timeout.ms": 10_000,
+                "heartbeat.interval.ms": 500,
+            }
+        return self._make(Consumer, ours | dict(defaults or {}), [_PRODUCER_ONLY], fixed)
+
+    def admin(self, on_error: Callable[[KafkaError], None] | None = None) -> AdminClient:
+        defaults = {"error_cb": on_error} if on_error else {}
+        return self._make(AdminClient, defaults, [_CONSUMER_ONLY, _PRODUCER_ONLY], None)
+
+    def _make(
+        self,
+        kind: Callable[[dict[str, Any]], _Client],
+        defaults: Config,
+        foreign: list[re.Pattern[str]],
+        fixed: Config | None,
+    ) -> _Client:
+        theirs = {
+            key: value
+            for key, value in self.properties.items()
+            if not any(pattern.match(key) for pattern in foreign)
+        }
+        common = {
+            "bootstrap.servers": self.brokers,
+            "client.id": "vos",
+            "logger": _log,
+            "allow.auto.create.topics": False,
+            "socket.nagle.disable": True,
+            "reconnect.backoff.max.ms": 2000,
+        }
+        try:
+            return kind({**common, **defaults, **theirs, **(fixed or {})})
+        except KafkaException as error:
+            cause = quoted(self.redact(error.args[0].str()), limit=300)
+            raise VosError(
+                f"Kafka's client refused its settings: {cause}. "
+                "-X and --kafka-config take librdkafka's property names, not Java's."
+            ) from None

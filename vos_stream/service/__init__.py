@@ -1,0 +1,1 @@
+"""The worker: ingestion, checkpoints, queries, metrics and health."""

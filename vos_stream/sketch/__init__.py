@@ -1,0 +1,1 @@
+"""The sketch and its file format. Knows nothing of Kafka, metrics or logs."""

@@ -1,0 +1,43 @@
+"""What counts as a user or item id."""
+
+from numbers import Integral
+
+from vos_stream.errors import quoted
+
+MAX_ID_BYTES = 1024
+_TOO_MANY_DIGITS = 10**MAX_ID_BYTES
+
+Id = str | int
+
+
+class InvalidIdError(ValueError, TypeError):
+    """A value that cannot be an id. `reason` is `wrong_type`, `empty_id`, `id_too_long` or
+    `bad_utf8`."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+def id_text(value: object, role: str = "id") -> str:
+    """The one spelling of an id: 42 and "42" are the same, "042" is another."""
+    if isinstance(value, str):
+        text = value
+    elif isinstance(value, int | Integral) and not isinstance(value, bool):
+        if abs(int(value)) >= _TOO_MANY_DIGITS:
+            raise InvalidIdError("id_too_long", f"{role} has over {MAX_ID_BYTES} digits")
+        text = str(int(value))
+    else:
+        kind = "null" if value is None else type(value).__name__
+        raise InvalidIdError("wrong_type", f"{role} must be a string or an integer, not {kind}")
+    try:
+        size = len(text) if text.isascii() else len(text.encode())
+    except UnicodeEncodeError:
+        raise InvalidIdError("bad_utf8", f"{role} {quoted(text)} is not valid Unicode") from None
+    if size == 0:
+        raise InvalidIdError("empty_id", f"{role} is empty")
+    if size > MAX_ID_BYTES:
+        raise InvalidIdError(
+            "id_too_long", f"{role} is {size} bytes long; the limit is {MAX_ID_BYTES}"
+        )
+    return text

@@ -1,0 +1,40 @@
+"""Sizes and durations as people write them."""
+
+import re
+from decimal import Decimal
+
+from vos_stream.errors import quoted
+
+_QUANTITY = re.compile(r"\s*([0-9]{1,20}(?:\.[0-9]{1,20})?)\s*([a-z]*)\s*")
+_BYTES = {"": 1, "b": 1} | {
+    prefix + suffix: base**power
+    for power, prefix in enumerate("kmgt", start=1)
+    for suffix, base in (("ib", 1024), ("i", 1024), ("b", 1000), ("", 1000))
+}
+_MILLISECONDS = {"ms": 1, "": 1000, "s": 1000, "m": 60_000, "min": 60_000, "h": 3_600_000}
+
+
+def _parse(text: str, units: dict[str, int], expected: str) -> Decimal:
+    match = _QUANTITY.fullmatch(text.lower())
+    if not match or match[2] not in units:
+        raise ValueError(f"{quoted(text)} is not {expected}")
+    return Decimal(match[1]) * units[match[2]]
+
+
+def parse_size(text: str) -> int:
+    """Bytes in `256MiB`, `1.5GB` or `4096`."""
+    return int(_parse(text, _BYTES, "a size such as 256MiB, 2GB or 4096"))
+
+
+def parse_duration(text: str) -> float:
+    """Seconds in `30s`, `500ms`, `5m` or `2.5`."""
+    return float(_parse(text, _MILLISECONDS, "a time such as 30s, 500ms or 5m")) / 1000
+
+
+def format_size(size: float) -> str:
+    """A size to four digits, in a form that `parse_size` reads."""
+    for unit in ("B", "KiB", "MiB", "GiB"):
+        if size < 1024:
+            return f"{size:.4g}{unit}"
+        size /= 1024
+    return f"{size:.4g}TiB"
