@@ -1,12 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint chaos
+.PHONY: demo test lint chaos kafka-jars
 
 demo: .venv/product
 	$(BIN)/vos demo
 
-test: .venv/dev
+test: .venv/dev kafka-jars
 	$(BIN)/pytest -n 3
 
 lint: .venv/dev
@@ -14,8 +14,13 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict vos_stream
 
-chaos: .venv/dev
+chaos: .venv/dev kafka-jars
 	$(BIN)/pytest -m chaos -s
+
+# Fetched ahead of pytest, so that a slow first download counts against no test's time limit.
+kafka-jars: .venv/dev
+	@if command -v java >/dev/null && command -v mvn >/dev/null; then \
+		$(BIN)/python -m tests.support.kafka_jars; fi
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

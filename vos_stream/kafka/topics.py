@@ -20,6 +20,12 @@ from vos_stream.kafka.settings import Connection
 TOPIC_NAME = re.compile(r"(?!\.{1,2}$)[A-Za-z0-9._-]{1,249}")
 _HOUR_MS = 3_600_000
 _TIMEOUT = 10.0
+# What a broker says of a partition that is new, or is changing its leader.
+_NO_LEADER_YET = (
+    KafkaError.NOT_LEADER_FOR_PARTITION,
+    KafkaError.LEADER_NOT_AVAILABLE,
+    KafkaError.OFFSET_NOT_AVAILABLE,
+)
 
 
 @dataclass(frozen=True)
@@ -112,19 +118,25 @@ class Cluster:
                     "Grant the Create ACL, or create the topics yourself."
                 )
         deadline = time.monotonic() + _TIMEOUT
-        while time.monotonic() < deadline:
-            existing = self._admin.list_topics(timeout=_TIMEOUT).topics
-            if all(name in existing and not existing[name].error for name in topics.names):
-                break
-            time.sleep(0.05)
+        for spec in missing:
+            while not self._is_served(spec.topic) and time.monotonic() < deadline:
+                time.sleep(0.05)
         return [spec.topic for spec in missing]
+
+    def _is_served(self, topic: str) -> bool:
+        """A new topic reaches the brokers' metadata first, and its leaders only later."""
+        try:
+            return bool(self.end_offsets(topic, range(self.partition_count(topic))))
+        except (KafkaException, MissingTopicError):
+            return False
 
     def topic_id(self, topic: str, timeout: float = _TIMEOUT) -> str | None:
         """The id that tells a topic from an earlier one of the same name, if brokers have ids."""
         request = self._admin.describe_topics(TopicCollection([topic]), request_timeout=timeout)
         found = request[topic].result().topic_id
         known = found.get_most_significant_bits() or found.get_least_significant_bits()
-        return str(found) if known else None
+        # In the URL-safe alphabet, as Kafka's own tools print it.
+        return str(found).translate(str.maketrans("+/", "-_")) if known else None
 
     def is_compacted(self, topic: str, timeout: float = _TIMEOUT) -> bool:
         resource = ConfigResource(ResourceType.TOPIC, topic)
@@ -139,12 +151,18 @@ class Cluster:
         return self._offsets(topic, partitions, OffsetSpec.latest())  # type: ignore[no-untyped-call]
 
     def _offsets(self, topic: str, partitions: Iterable[int], spec: OffsetSpec) -> dict[int, int]:
-        results = self._admin.list_offsets(
-            {TopicPartition(topic, partition): spec for partition in partitions},
-            isolation_level=IsolationLevel.READ_COMMITTED,
-            request_timeout=_TIMEOUT / 2,
-        )
-        return {where.partition: result.result().offset for where, result in results.items()}
+        wanted = {TopicPartition(topic, partition): spec for partition in partitions}
+        deadline = time.monotonic() + _TIMEOUT / 5
+        while True:
+            results = self._admin.list_offsets(
+                wanted, isolation_level=IsolationLevel.READ_COMMITTED, request_timeout=_TIMEOUT / 2
+            )
+            try:
+                return {where.partition: found.result().offset for where, found in results.items()}
+            except KafkaException as error:
+                if error.args[0].code() not in _NO_LEADER_YET or time.monotonic() >= deadline:
+                    raise
+            time.sleep(0.05)
 
 
 def _unreachable(connection: Connection, errors: dict[int, str]) -> VosError:
@@ -153,8 +171,9 @@ def _unreachable(connection: Connection, errors: dict[int, str]) -> VosError:
 
     if KafkaError._AUTHENTICATION in errors:
         return VosError(
-            f"Kafka at {connection.servers} refused the login: {because(KafkaError._AUTHENTICATION)}"
-            ". Check sasl.mechanism, sasl.username and sasl.password."
+            f"Kafka at {connection.servers} refused the login: "
+            f"{because(KafkaError._AUTHENTICATION)}. "
+            "Check sasl.mechanism, sasl.username and sasl.password."
         )
     if KafkaError._SSL in errors:
         return VosError(
