@@ -1,0 +1,62 @@
+"""The options of every command that reads an edge file."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import click
+
+from vos_stream.cli.options import Command, option, options, usage_errors
+from vos_stream.formats.files import FileOptions
+
+_OPTIONS = options(
+    option("--user-column", metavar="COLUMN", help="Who follows: a name, or a number from 1."),
+    option("--item-column", metavar="COLUMN", help="What is followed: a name or a number."),
+    option(
+        "--op-column",
+        metavar="COLUMN",
+        help="Follow or unfollow: a name, a number, or 'none' if every row is a follow.",
+    ),
+    option("--follow-value", metavar="WORD", help="The file's own word for a follow."),
+    option("--unfollow-value", metavar="WORD", help="The file's own word for an unfollow."),
+    option("--undirected", is_flag=True, help="Read each row in both directions."),
+    option("--encoding", metavar="NAME", help="Such as cp1252. UTF-8 and UTF-16 are detected."),
+    option(
+        "--separator",
+        metavar="MARK",
+        help="comma, tab, semicolon, bar, space or one character. Detected if not given.",
+    ),
+    option(
+        "--header/--no-header",
+        default=None,
+        help="Whether the table has a header. Detected if not given.",
+    ),
+    option(
+        "--comments/--no-comments",
+        default=None,
+        help="Whether a line that begins with # or % is a comment. Detected if not given.",
+    ),
+    option(
+        "--skip-lines",
+        type=click.IntRange(min=0),
+        default=0,
+        metavar="N",
+        help="Pass over this many lines at the top.",
+    ),
+    option("--verbatim-ids", is_flag=True, help="Accept ids such as 1.23E+17, 42.0 and NULL."),
+    option("--skip-bad-rows", is_flag=True, help="Report and count bad rows, and go on."),
+)
+
+
+def file_options(command: Command) -> Command:
+    """Add the reading options, and pass the command one `file_options`."""
+
+    @_OPTIONS
+    @functools.wraps(command)
+    def with_file_options(**arguments: Any) -> Any:
+        given = {field.name: arguments.pop(field.name) for field in dataclasses.fields(FileOptions)}
+        with usage_errors():
+            chosen = FileOptions(**given)
+        return command(file_options=chosen, **arguments)
+
+    return with_file_options

@@ -1,0 +1,86 @@
+"""What a user can say about a file, to settle whatever the file does not."""
+
+import io
+from dataclasses import dataclass
+
+from vos_stream.errors import VosError, quoted
+
+# A header name or a dotted path into a JSON record, or a position counted from 1.
+Column = str | int
+
+NO_COLUMN = "none"
+_SEPARATOR_NAMES = {"comma": ",", "tab": "\t", "semicolon": ";", "bar": "|", "space": " "}
+
+
+def separator_name(separator: str) -> str:
+    names = {character: name for name, character in _SEPARATOR_NAMES.items()}
+    return names.get(separator, quoted(separator))
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    """How to read an edge file. `None` leaves a matter to be detected."""
+
+    user_column: Column | None = None
+    item_column: Column | None = None
+    op_column: Column | None = None  # NO_COLUMN: every row is a follow
+    follow_value: str | None = None
+    unfollow_value: str | None = None
+    undirected: bool = False
+    encoding: str | None = None
+    separator: str | None = None
+    header: bool | None = None
+    comments: bool | None = None
+    skip_lines: int = 0
+    verbatim_ids: bool = False
+    skip_bad_rows: bool = False
+
+    def __post_init__(self) -> None:
+        for role in ("user", "item", "op"):
+            field = f"{role}_column"
+            object.__setattr__(self, field, _column(getattr(self, field), f"--{role}-column"))
+        if self.separator is not None:
+            object.__setattr__(self, "separator", _separator(self.separator))
+        if self.encoding is not None:
+            _check_encoding(self.encoding)
+        if self.header is False and self.column_names:
+            raise VosError("With --no-header, give each column as a number, not as a name.")
+        if self.follow_value and self.follow_value.lower() == (self.unfollow_value or "").lower():
+            raise VosError("--follow-value and --unfollow-value must differ.")
+        if self.skip_lines < 0:
+            raise VosError("--skip-lines cannot be negative.")
+
+    @property
+    def column_names(self) -> list[str]:
+        """The columns that were given by name."""
+        op = None if self.op_column == NO_COLUMN else self.op_column
+        return [name for name in (self.user_column, self.item_column, op) if isinstance(name, str)]
+
+
+def _column(column: Column | None, flag: str) -> Column | None:
+    if isinstance(column, str):
+        column = column.strip()
+        if column.isascii() and column.removeprefix("-").isdigit() and len(column) < 10:
+            column = int(column)
+    if column == "" or (isinstance(column, int) and column < 1):
+        raise VosError(f"{flag} takes a name, or a number counted from 1.")
+    return column
+
+
+def _separator(text: str) -> str:
+    separator = "\t" if text == r"\t" else _SEPARATOR_NAMES.get(text.lower(), text)
+    if len(separator) != 1 or separator.isalnum() or separator in "\"'\r\n":
+        raise VosError(
+            f"{quoted(text)} is not a separator: give one punctuation mark, "
+            f"or one of {', '.join(_SEPARATOR_NAMES)}."
+        )
+    return separator
+
+
+def _check_encoding(name: str) -> None:
+    try:
+        io.TextIOWrapper(io.BytesIO(), name)
+    except (LookupError, ValueError):
+        raise VosError(
+            f"{quoted(name)} is not a text encoding. Try utf-8, utf-16, cp1252 or cp1251."
+        ) from None
