@@ -66,7 +66,12 @@ def read_properties(path: Path) -> dict[str, str]:
         raise VosError(f"Cannot read {path}: {error.strerror}.") from None
     except UnicodeDecodeError:
         raise VosError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
-    return parse_properties(text.splitlines(), f"{path}: line")
+    return parse_properties(re.split(r"\r\n?|\n", text), f"{path}: line")
+
+
+def _plain(key: str) -> str:
+    """librdkafka also takes a topic-level property with `topic.` before its name."""
+    return key.removeprefix("topic.")
 
 
 @dataclass(frozen=True)
@@ -78,12 +83,13 @@ class Connection:
 
     def __post_init__(self) -> None:
         for key in self.properties:
-            if key in _RESERVED:
-                raise VosError(f"The Kafka property {key} cannot be set: {_RESERVED[key]}.")
+            if reason := _RESERVED.get(_plain(key)):
+                raise VosError(f"The Kafka property {key} cannot be set: {reason}.")
 
     @property
     def servers(self) -> str:
-        return self.properties.get("bootstrap.servers", self.brokers)
+        alias = self.properties.get("metadata.broker.list", self.brokers)
+        return self.properties.get("bootstrap.servers", alias)
 
     def redact(self, text: str) -> str:
         """Blank out the value of every secret property."""
@@ -133,10 +139,10 @@ class Connection:
         theirs = {
             key: value
             for key, value in self.properties.items()
-            if not any(pattern.match(key) for pattern in foreign)
+            if not any(pattern.match(_plain(key)) for pattern in foreign)
         }
         common = {
-            "bootstrap.servers": self.brokers,
+            "bootstrap.servers": self.servers,
             "client.id": "vos",
             "logger": _log,
             "allow.auto.create.topics": False,
@@ -145,8 +151,9 @@ class Connection:
         }
         try:
             return kind({**common, **defaults, **theirs, **(fixed or {})})
-        except KafkaException as error:
-            cause = quoted(self.redact(error.args[0].str()), limit=300)
+        except (KafkaException, TypeError, ValueError) as error:  # the latter two: for callbacks
+            text = error.args[0].str() if isinstance(error, KafkaException) else str(error)
+            cause = quoted(self.redact(text), limit=300)
             raise VosError(
                 f"Kafka's client refused its settings: {cause}. "
                 "-X and --kafka-config take librdkafka's property names, not Java's."
