@@ -1,0 +1,183 @@
+"""The packed store's memory: one block a user, in one array of 16-bit entries.
+
+A block holds the sorted positions of the user's ones or, from 4,096 ones on, a bitmap, which is
+then smaller. Its size follows from the number of ones alone. Freed blocks wait in a list for
+their size; when the arena is full or too empty, the live blocks are copied to a new one.
+"""
+
+from vos_stream.sketch.jit import (
+    AHEAD,
+    I64,
+    U16,
+    U32,
+    Word,
+    bit_length,
+    i64,
+    inline,
+    kernel,
+    move16,
+    popcount,
+    prefetch,
+    u64,
+)
+
+BITMAP = 4096  # entries in a bitmap, and the ones at which a run becomes one
+CELL = 4  # entries in the unit of allocation
+BITMAP_CELLS = BITMAP // CELL
+START, ONES = 0, 1  # the columns of the block table; START is in cells
+# `books` holds the head of each size's free list (a start, or 0 for none), and then these two:
+TOP = BITMAP_CELLS + 1  # the first cell never used; cell 0 is reserved to mean "none"
+LIVE = BITMAP_CELLS + 2  # cells in use
+
+
+@inline
+def _cells(ones: Word) -> Word:
+    """Block sizes rise in steps of at most an eighth."""
+    cells = (min(ones, BITMAP) + CELL - 1) >> 2
+    step = 1 << max(bit_length(cells) - 4, 0)
+    return (cells + step - 1) & -step
+
+
+@inline
+def _allocate(arena: U16, books: I64, cells: Word) -> Word:
+    start = books[cells]
+    if start:
+        books[cells] = i64(arena[CELL * start]) | i64(arena[CELL * start + 1]) << 16
+    else:
+        start = books[TOP]
+        books[TOP] += cells
+    books[LIVE] += cells
+    return start
+
+
+@inline
+def _release(arena: U16, books: I64, start: Word, cells: Word) -> None:
+    arena[CELL * start] = books[cells] & 0xFFFF
+    arena[CELL * start + 1] = books[cells] >> 16
+    books[cells] = start
+    books[LIVE] -= cells
+
+
+@inline
+def _write_bitmap(arena: U16, at: Word, positions: U16, first: Word, count: Word) -> None:
+    for entry in range(BITMAP):
+        arena[at + entry] = 0
+    for i in range(first, first + count):
+        arena[at + (positions[i] >> 4)] |= 1 << (positions[i] & 15)
+
+
+@inline
+def _read_bitmap(arena: U16, at: Word, positions: U16, to: Word) -> None:
+    for entry in range(BITMAP):
+        bits = i64(arena[at + entry])
+        while bits:
+            positions[to] = 16 * entry + popcount((bits & -bits) - 1)
+            bits &= bits - 1
+            to += 1
+
+
+@inline
+def _rank(arena: U16, at: Word, ones: Word, position: Word) -> Word:
+    """How many of the run's positions are below this one: a binary search with no branch."""
+    low, size = 0, ones
+    while size > 1:
+        half = size >> 1
+        low += half & ((i64(arena[u64(at + low + half - 1)]) - position) >> 63)
+        size -= half
+    return low + i64(size == 1 and arena[u64(at + low)] < position)
+
+
+@kernel
+def flip(
+    arena: U16, blocks: U32, books: I64, rows: I64, positions: U32, first: int, scratch: U16
+) -> int:
+    """Flip each row's position. Stops early when the arena is full, and returns how far it got."""
+    for i in range(first, len(rows)):
+        if CELL * (books[TOP] + BITMAP_CELLS) > len(arena):
+            return i
+        if i + 2 * AHEAD < len(rows):
+            prefetch(blocks, 2 * rows[i + 2 * AHEAD])
+            ahead = rows[i + AHEAD]
+            # Positions are spread about evenly, so this is near where the search will end.
+            guess = min(i64(blocks[ahead, ONES]), BITMAP) * i64(positions[i + AHEAD]) >> 16
+            prefetch(arena, CELL * i64(blocks[ahead, START]) + guess)
+        row, position = rows[i], i64(positions[i])
+        start, ones = i64(blocks[row, START]), i64(blocks[row, ONES])
+        at = CELL * start
+        if ones >= BITMAP:
+            arena[at + (position >> 4)] ^= 1 << (position & 15)
+            after = ones + 2 * (i64(arena[at + (position >> 4)]) >> (position & 15) & 1) - 1
+            if after < BITMAP:
+                _read_bitmap(arena, at, scratch, i64(0))
+                move16(arena, at, scratch, i64(0), after)
+        else:
+            rank = _rank(arena, at, ones, position)
+            held = i64(rank < ones and arena[at + rank] == position)
+            after = ones + 1 - 2 * held
+            old_cells, new_cells, to = _cells(ones), _cells(after), at
+            if new_cells != old_cells:
+                blocks[row, START] = _allocate(arena, books, new_cells) if after else 0
+                to = CELL * i64(blocks[row, START])
+                move16(arena, to, arena, at, rank)
+            move16(arena, to + rank + 1 - held, arena, at + rank + held, ones - rank - held)
+            if not held:
+                arena[to + rank] = position
+            if new_cells != old_cells and ones:
+                _release(arena, books, start, old_cells)
+            if after == BITMAP:
+                move16(scratch, i64(0), arena, to, after)
+                _write_bitmap(arena, to, scratch, i64(0), after)
+        blocks[row, ONES] = after
+    return len(rows)
+
+
+@kernel
+def repack(old: U16, blocks: U32, new: U16) -> None:
+    """Copy the live blocks to `new`, in row order and with no gaps."""
+    top = 1
+    for row in range(len(blocks)):
+        ones = i64(blocks[row, ONES])
+        if ones:
+            move16(new, CELL * top, old, CELL * i64(blocks[row, START]), min(ones, BITMAP))
+            blocks[row, START] = top
+            top += _cells(ones)
+
+
+@kernel
+def list_positions(arena: U16, blocks: U32, positions: U16) -> None:
+    """Write out every row's positions, end to end."""
+    to = i64(0)
+    for row in range(len(blocks)):
+        at, ones = CELL * i64(blocks[row, START]), i64(blocks[row, ONES])
+        if ones >= BITMAP:
+            _read_bitmap(arena, at, positions, to)
+        else:
+            move16(positions, to, arena, at, ones)
+        to += ones
+
+
+@kernel
+def lay_out(blocks: U32) -> int:
+    """Give each row a block for its ones, and return the cells that they take."""
+    top = 1
+    for row in range(len(blocks)):
+        blocks[row, START] = top if blocks[row, ONES] else 0
+        top += _cells(i64(blocks[row, ONES]))
+    return top - 1
+
+
+@kernel
+def fill(arena: U16, blocks: U32, positions: U16) -> bool:
+    """The inverse of `list_positions`. False if some row's positions do not rise."""
+    first = i64(0)
+    for row in range(len(blocks)):
+        at, ones = CELL * i64(blocks[row, START]), i64(blocks[row, ONES])
+        for i in range(first + 1, first + ones):
+            if positions[i] <= positions[i - 1]:
+                return False
+        if ones >= BITMAP:
+            _write_bitmap(arena, at, positions, first, ones)
+        else:
+            move16(arena, at, positions, first, ones)
+        first += ones
+    return True

@@ -1,0 +1,64 @@
+"""The settings that decide what a sketch's bits mean."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from vos_stream.errors import quoted
+from vos_stream.units import format_size
+
+STORES = ("shared", "packed")
+REPEAT_MODES = ("off", "recent", "exact")
+MIN_MEMORY = 8
+_RANGES = {
+    "memory": (MIN_MEMORY, 1 << 42),
+    "seed": (0, (1 << 32) - 1),
+    "k": (1, 1 << 20),
+    "repeat_memory": (64, 1 << 36),
+}
+
+
+@dataclass(frozen=True)
+class Params:
+    store: str = "shared"
+    memory: int = 64 << 20
+    paper: bool = False
+    k: int = 6400
+    seed: int = 0
+    repeats: str = "recent"
+    repeat_memory: int = 4 << 20
+
+    def __post_init__(self) -> None:
+        for name, choices in (("store", STORES), ("repeats", REPEAT_MODES)):
+            if (value := getattr(self, name)) not in choices:
+                raise ValueError(f"{name} must be one of {', '.join(choices)}, not {quoted(value)}")
+        for name, (low, high) in _RANGES.items():
+            if type(value := getattr(self, name)) is not int or not low <= value <= high:
+                raise ValueError(
+                    f"{name} must be a whole number from {low} to {high}, not {quoted(value)}"
+                )
+        if type(self.paper) is not bool:
+            raise ValueError(f"paper must be True or False, not {quoted(self.paper)}")
+        if self.paper and self.store != "shared":
+            raise ValueError("the paper's construction is a shared array, so it cannot be packed")
+
+    def in_effect(self) -> dict[str, Any]:
+        """The settings without those that the others make irrelevant."""
+        unused = {
+            "memory": self.store != "shared",
+            "k": not self.paper,
+            "repeat_memory": self.repeats != "recent",
+        }
+        return {name: value for name, value in asdict(self).items() if not unused.get(name)}
+
+    def differences(self, other: "Params") -> str:
+        """How `other` differs, as in "seed 7 instead of 0". Empty if the two are compatible."""
+        ours, theirs = self.in_effect(), other.in_effect()
+        return ", ".join(
+            f"{name} {_shown(name, theirs[name])} instead of {_shown(name, value)}"
+            for name, value in ours.items()
+            if theirs.get(name, value) != value
+        )
+
+
+def _shown(name: str, value: Any) -> str:
+    return f"{value} ({format_size(value)})" if name.endswith("memory") else str(value)

@@ -1,0 +1,100 @@
+"""From digests to answers: clipping, intervals, Jaccard, cosine and the status."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vos_stream.sketch.digests import Digests, tally, tally_xor
+from vos_stream.sketch.estimator import Side, estimate
+from vos_stream.sketch.geometry import geometry_of
+from vos_stream.sketch.jit import F64, I64, kernel
+from vos_stream.sketch.params import Params
+from vos_stream.sketch.results import Similarities
+
+_STATUSES = np.array(["ok", "saturated", "inconsistent"])
+_OK, _SATURATED, _INCONSISTENT = range(3)
+
+
+@dataclass(frozen=True, slots=True)
+class Estimates:
+    """What the estimator found for some pairs, before it is dressed as an answer."""
+
+    user_items: I64
+    other_items: I64
+    common: F64
+    deviation: F64
+    beta: F64
+
+    @staticmethod
+    def joined(parts: Sequence["Estimates"]) -> "Estimates":
+        if len(parts) == 1:
+            return parts[0]
+        names = Estimates.__slots__
+        return Estimates(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
+
+    def take(self, which: I64) -> "Estimates":
+        return Estimates(*(getattr(self, name)[which] for name in Estimates.__slots__))
+
+
+def compare(params: Params, digests: Digests, users: I64, others: I64) -> Estimates:
+    """Estimate the pairs `(users[i], others[i])`, given as rows of `digests`, one row a user."""
+    geometry = geometry_of(params)
+    tallies = tally(geometry, digests.words)
+    u, v = (Side(tallies[i], digests.counts[i], digests.clarity[i]) for i in (users, others))
+    crossed = tally_xor(geometry, digests.words, users, digests.words, others)
+    common, deviation = estimate(geometry, params.paper, u, v, crossed)
+    same = users == others  # one digest's noise does not cancel against itself
+    common[same], deviation[same] = u.counts[same], 0.0
+    return Estimates(
+        u.counts, v.counts, common, deviation, (1 - np.minimum(u.clarity, v.clarity)) / 2
+    )
+
+
+def answers(found: Estimates, users: Any, others: Any, lag: int = 0) -> Similarities:
+    """`users` and `others` are the ids to echo."""
+    size = len(found.common)
+    statuses, scores = np.empty(size, np.int64), np.zeros((7, size))
+    _score(found.user_items, found.other_items, found.common, found.deviation, statuses, scores)
+    common, common_low, common_high, jaccard, jaccard_low, jaccard_high, cosine = scores
+    return Similarities(
+        _STATUSES[statuses],
+        _echo(users),
+        _echo(others),
+        found.user_items,
+        found.other_items,
+        common,
+        common_low,
+        common_high,
+        jaccard,
+        jaccard_low,
+        jaccard_high,
+        cosine,
+        found.beta,
+        np.full(size, lag),
+    )
+
+
+def _echo(ids: Any) -> NDArray[Any]:
+    return np.array(ids) if hasattr(ids, "__array__") else np.array(ids, dtype=object)
+
+
+@kernel
+def _score(n_u: I64, n_v: I64, common: F64, deviation: F64, statuses: I64, scores: F64) -> None:
+    for i in range(len(common)):
+        most = float(min(n_u[i], n_v[i]))
+        statuses[i] = _INCONSISTENT if most < 0 else _OK
+        if most <= 0:
+            continue
+        # Errors come in whole items, which a normal interval misses when they are few.
+        margin = 1.96 * deviation[i] + min(0.5, 1.5 * deviation[i])
+        middle = min(max(common[i], 0.0), most)
+        low, high = max(middle - margin, 0.0), min(middle + margin, most)
+        if margin >= most:
+            statuses[i] = _SATURATED
+        for column, value in enumerate((middle, low, high)):
+            scores[column, i] = value
+            scores[3 + column, i] = value / (n_u[i] + n_v[i] - value)
+        scores[6, i] = min(middle / (float(n_u[i]) * n_v[i]) ** 0.5, 1.0)

@@ -1,0 +1,167 @@
+"""The file format of saved sketches and checkpoints. docs/file-format.md describes it."""
+
+import contextlib
+import hashlib
+import os
+import secrets
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, BinaryIO, Literal
+
+import msgspec
+import numpy as np
+import zstandard
+
+from vos_stream.errors import VosError, printable
+from vos_stream.sketch import hashing
+from vos_stream.sketch.arrays import Arrays, DamagedError, require
+from vos_stream.sketch.geometry import geometry_of
+from vos_stream.sketch.params import Params
+from vos_stream.sketch.state import SketchState
+
+VERSION = 1
+TEMPORARY_SUFFIX = ".tmp"
+_MAGIC = b"\x89VOS\r\n\x1a\n"
+_PREFIX = struct.Struct("<8sII")  # magic, version, length of the header
+_CHECKSUM = struct.Struct("<I")  # CRC-32 of all that precedes it
+_MAX_HEADER = 1 << 16
+_BLOCK = 1 << 20
+_MAX_RATIO = 1 << 16  # zstd cannot compress further than this
+
+
+class NewerFormatError(VosError, ValueError):
+    """A whole file that only a later release can read."""
+
+
+class _Array(msgspec.Struct, frozen=True):
+    name: str
+    dtype: Literal["|u1", "<u2", "<u4", "<u8", "<i8"]
+    length: Annotated[int, msgspec.Meta(ge=0)]
+
+
+class Header(msgspec.Struct, frozen=True):
+    params: Params
+    scheme: dict[str, Any]
+    arrays: list[_Array]
+    source: dict[str, Any] | None = None  # for a checkpoint: what the sketch was read from
+
+
+def _scheme(params: Params) -> dict[str, Any]:
+    geometry = geometry_of(params)
+    return {
+        "hash": hashing.NAME,
+        "seed_fingerprint": f"{hashing.integer_salt(params.seed):016x}",
+        "layer_bounds": geometry.bounds.tolist(),
+        "layer_cuts": geometry.cuts.tolist(),
+    }
+
+
+def content_hash(state: SketchState) -> str:
+    """SHA-256 of the canonical state: equal exactly when two sketches are equal bit for bit."""
+    digest = hashlib.sha256()
+    for name, array in state.dump().items():
+        digest.update(f"{name}:{len(array)}:".encode())
+        digest.update(array.data)
+    return digest.hexdigest()
+
+
+def write(path: Path, state: SketchState, source: dict[str, Any] | None = None) -> None:
+    """Write the file whole or not at all, and durably."""
+    temporary = path.with_name(f"{path.name}.{secrets.token_hex(4)}{TEMPORARY_SUFFIX}")
+    try:
+        with temporary.open("xb") as file:
+            checksum = 0
+            for block in _blocks(state, source):
+                checksum = zlib.crc32(block, checksum)
+                file.write(block)
+            file.write(_CHECKSUM.pack(checksum))
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+        raise
+    sync_folder(path.parent)
+
+
+def sync_folder(folder: Path) -> None:
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _blocks(state: SketchState, source: dict[str, Any] | None) -> Iterator[bytes]:
+    arrays = state.dump()
+    listing = [_Array(name, array.dtype.str, len(array)) for name, array in arrays.items()]  # type: ignore[arg-type]
+    header = msgspec.json.encode(Header(state.params, _scheme(state.params), listing, source))
+    yield _PREFIX.pack(_MAGIC, VERSION, len(header)) + header
+    compressor = zstandard.ZstdCompressor(level=1).compressobj()
+    for array in arrays.values():
+        data = array.view(np.uint8).data
+        for start in range(0, len(data), _BLOCK):
+            yield compressor.compress(data[start : start + _BLOCK])
+    yield compressor.flush()
+
+
+def read_header(path: Path) -> Header:
+    """The header of a file whose checksum holds."""
+    with path.open("rb") as file:
+        return _verified_header(file)
+
+
+def read(path: Path) -> tuple[SketchState, Header]:
+    with path.open("rb") as file:
+        header = _verified_header(file)
+        return SketchState.restore(header.params, _read_arrays(file, header)), header
+
+
+def _verified_header(file: BinaryIO) -> Header:
+    size = os.fstat(file.fileno()).st_size
+    prefix = file.read(_PREFIX.size)
+    require(_MAGIC.startswith(prefix[: len(_MAGIC)]), "it is not a vos-stream file")
+    require(size >= _PREFIX.size + _CHECKSUM.size, "it is cut short")
+    # The checksum comes first, so that a flipped bit is never taken for a newer version.
+    checksum, end = zlib.crc32(prefix), size - _CHECKSUM.size
+    for start in range(_PREFIX.size, end, _BLOCK):
+        checksum = zlib.crc32(file.read(min(_BLOCK, end - start)), checksum)
+    require(file.read() == _CHECKSUM.pack(checksum), "its checksum is wrong: cut short or altered")
+    _, version, length = _PREFIX.unpack(prefix)
+    if version > VERSION:
+        raise NewerFormatError(
+            f"{file.name} has format version {version}, and this release reads up to {VERSION}. "
+            "Upgrade vos-stream."
+        )
+    require(version == VERSION and length <= _MAX_HEADER, "its header is impossible")
+    file.seek(_PREFIX.size)
+    try:
+        header = msgspec.json.decode(file.read(length), type=Header)
+    except (ValueError, RecursionError) as error:
+        raise DamagedError(f"its header cannot be read: {printable(str(error))}") from None
+    require(header.scheme == _scheme(header.params), "it was hashed in an unknown way")
+    # A header must not be able to claim more memory than the file could fill.
+    content = sum(array.length * np.dtype(array.dtype).itemsize for array in header.arrays)
+    fixed = sum(n for name, n in header.params.in_effect().items() if name.endswith("memory"))
+    require(fixed - 72 <= content <= size * _MAX_RATIO, "its header does not match its size")
+    return header
+
+
+def _read_arrays(file: BinaryIO, header: Header) -> Arrays:
+    arrays = {}
+    stream = zstandard.ZstdDecompressor().stream_reader(file, closefd=False)
+    try:
+        for listed in header.arrays:
+            arrays[listed.name] = np.empty(listed.length, listed.dtype)
+            rest = arrays[listed.name].view(np.uint8).data
+            while len(rest):
+                filled = stream.readinto(rest)
+                require(filled > 0, "it holds less than its header lists")
+                rest = rest[filled:]
+    except zstandard.ZstdError as error:
+        raise DamagedError(f"it cannot be decompressed: {error}") from None
+    return arrays
