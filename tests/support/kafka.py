@@ -89,7 +89,7 @@ class Kafka:
         self.certificate = self.folder / "certificate.pem"  # for ssl.ca.location
         self._config = self.folder / "server.properties"
         try:
-            self._configure()
+            self._config.write_text("".join(f"{k}={v}\n" for k, v in self.settings().items()))
             self._format()
             self.start()
         except BaseException:
@@ -137,12 +137,13 @@ class Kafka:
         command = _java("org.apache.kafka.tools.ConsoleProducer", *arguments)
         _run(command, "".join(f"{line}\n" for line in lines))
 
-    def _configure(self) -> None:
+    def settings(self) -> dict[str, object]:
+        """All of the broker's properties. Called once, on entering."""
         controller = f"127.0.0.1:{free_port()}"
         advertised = f"PLAINTEXT://{self.servers}"
         if self._security:
             advertised += f",SASL_SSL://{self.secure_servers}"
-        settings = {
+        return {
             **_ONE_SMALL_NODE,
             "log.dirs": self.folder / "data",
             "controller.quorum.voters": f"1@{controller}",
@@ -154,7 +155,6 @@ class Kafka:
             **(self._secure(self._security) if self._security else {}),
             **self._properties,
         }
-        self._config.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
 
     def _secure(self, security: Security) -> dict[str, object]:
         keystore = self.folder / "keystore.pem"

@@ -1,0 +1,24 @@
+# kubectl apply --kustomize deploy/kubernetes
+# First set the image and the brokers below. See docs/deploy.md.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+
+resources:
+  - deployment.yaml
+  - disruption-budget.yaml
+  - service.yaml
+  - state.yaml
+
+images:
+  - name: vos-stream
+    newName: vos-stream # where you pushed the image
+    newTag: 0.1.0
+
+# Generated names carry a hash of the content, so a change here restarts the workers.
+configMapGenerator:
+  - name: vos-settings
+    literals:
+      - VOS_BROKERS=kafka:9092
+      - VOS_CREATE_TOPICS=true
+      - VOS_PARTITIONS=12
+      - VOS_MEMORY=256MiB
