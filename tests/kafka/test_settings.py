@@ -99,3 +99,9 @@ def test_a_java_property_is_refused_with_the_remedy_and_without_its_value(key):
 def test_a_property_that_only_python_could_supply_is_refused_without_a_traceback():
     with pytest.raises(VosError, match="refused its settings"):
         Connection(properties={"error_cb": "print"}).producer()
+
+
+def test_a_missing_certificate_is_not_blamed_on_the_propertys_name(tmp_path):
+    properties = {"security.protocol": "SSL", "ssl.ca.location": str(tmp_path / "absent.pem")}
+    with pytest.raises(VosError, match=r"ssl\.ca\.location failed.*Check that the file exists"):
+        Connection(properties=properties).admin()

@@ -155,6 +155,13 @@ class Connection:
             text = error.args[0].str() if isinstance(error, KafkaException) else str(error)
             cause = quoted(self.redact(text), limit=300)
             raise VosError(
-                f"Kafka's client refused its settings: {cause}. "
-                "-X and --kafka-config take librdkafka's property names, not Java's."
+                f"Kafka's client refused its settings: {cause}. {_remedy(text)}"
             ) from None
+
+
+def _remedy(refusal: str) -> str:
+    if "Java" in refusal or "No such configuration property" in refusal:
+        return "-X and --kafka-config take librdkafka's property names, not Java's."
+    if ".location failed" in refusal:
+        return "Check that the file exists and can be read, and its format."
+    return "Correct it in -X or --kafka-config."

@@ -114,7 +114,7 @@ class Cluster:
             error = result.exception()
             if error and error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
                 raise VosError(
-                    f"Cannot create the topic {name}: {error.args[0].str()}. "
+                    f"Cannot create the topic {name}: {error.args[0].str().rstrip('.')}. "
                     "Grant the Create ACL, or create the topics yourself."
                 )
         deadline = time.monotonic() + _TIMEOUT
