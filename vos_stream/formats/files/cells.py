@@ -14,7 +14,7 @@ from vos_stream.formats.files.text import MAX_LINE, Line
 BLANKS = " "  # as a separator: any run of spaces and tabs
 COMMENT_MARKS = ("#", "%")
 _MAX_LINES_IN_ROW = 100
-_PLAIN_COMMENT = re.compile(r"\s*[#%](\s|[#%]|$)")
+_PLAIN_COMMENT = re.compile(r"\s*[#%]+(\s|$)")
 _RUN_OF_BLANKS = re.compile(r"[ \t]+")
 
 # A row's first line number, its cells, and whether it begins with an unquoted comment mark.

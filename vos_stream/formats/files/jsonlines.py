@@ -22,14 +22,15 @@ _ONE_A_LINE = "Each line must be a whole JSON object; `jq -c '.[]'` makes them f
 
 
 def looks_like_json(sample: Sequence[Line]) -> bool:
-    content = [text for _, text in sample if not _is_filler(text)]
+    content = [text for _, text in sample if text.strip() == "[" or not _is_filler(text)]
     starts = [_JSON_START.match(text) is not None for text in content]
     return bool(starts) and (starts[0] or sum(starts) * 2 >= len(starts))
 
 
 def _is_filler(text: str) -> bool:
-    text = text.lstrip()
-    return not text or text.startswith(COMMENT_MARKS)
+    """Blank lines, comments, and the brackets of an array that has an object on each line."""
+    text = text.strip()
+    return text in ("", "[", "]") or text.startswith((*COMMENT_MARKS, "//"))
 
 
 def json_events(
@@ -56,7 +57,7 @@ def _decode(text: str) -> Any:
     if UNDECODABLE in text:
         raise undecodable()
     try:
-        return msgspec.json.decode(text.strip())
+        return msgspec.json.decode(text.strip().removesuffix(","))
     except (msgspec.DecodeError, UnicodeError) as error:
         raise BadRowError(f"it is not valid JSON ({error}). {_ONE_A_LINE}") from None
     except RecursionError:

@@ -73,6 +73,13 @@ def detect_layout(sample: Sequence[Line], options: FileOptions) -> Layout:
         widest = max(len(cells) for _, cells, _ in rows)
         width = max([width, *(c for c in given if isinstance(c, int) and c <= widest)])
     columns = choose_columns(names, width, options)
+    # "# user rates item" is prose, though it has a word for each column.
+    prose = in_comment and start == in_comment[0] and splitter.separator == BLANKS
+    if prose and max(columns.user, columns.item) > 1 and options.item_column is None:
+        raise BadFileError(
+            f"the comment on line {start} may or may not name the columns. "
+            "Give --user-column and --item-column"
+        )
     _check_columns(body, width, columns, names is not None, options)
     return Layout(splitter, names, start, width, columns)
 
@@ -83,12 +90,6 @@ def _usual_width(rows: Sequence[list[str]]) -> int:
 
 
 def _choose_splitter(readings: dict[Splitter, list[Row]], options: FileOptions) -> Splitter:
-    for splitter, rows in readings.items():
-        # A title such as "user to item" must not make a CSV file space-separated.
-        named = any(_names_columns(cells, options) for _, cells, _ in rows[:_MAX_TITLE_ROWS])
-        if named and sum(len(cells) > 1 for _, cells, _ in rows) * 2 > len(rows):
-            return splitter
-
     def fit(splitter: Splitter) -> int:
         rows = readings[splitter]
         sure = [cells for _, cells, marked in rows if not marked] or [row[1] for row in rows]
@@ -101,6 +102,15 @@ def _choose_splitter(readings: dict[Splitter, list[Row]], options: FileOptions) 
             f"no row has two columns (the first is {quoted(first[0])}). An edge needs a user and "
             "an item: check the quotes, or give --separator"
         )
+    named = [
+        splitter
+        for splitter, rows in readings.items()
+        # A title such as "user to item" must not make a CSV file space-separated.
+        if fit(splitter) * 2 >= best
+        and any(_names_columns(cells, options) for _, cells, _ in rows[:_MAX_TITLE_ROWS])
+    ]
+    if named:
+        return max([s for s in named if s.separator != BLANKS] or named, key=fit)
     fitting = [splitter for splitter in readings if fit(splitter) == best]
     marks = [splitter for splitter in readings if splitter.separator != BLANKS]
     if len(fitting) > 1 and fitting[-1].separator == BLANKS:
@@ -129,7 +139,10 @@ def _names_columns(cells: list[str], options: FileOptions) -> bool:
 def _find_header(rows: list[Row], options: FileOptions) -> Row | None:
     if options.header is False:
         return None
-    for index, row in enumerate(rows[:_MAX_TITLE_ROWS]):
+    # A title may use the same words as the header, but seldom has as many cells as the rows.
+    width = _usual_width([cells for _, cells, _ in rows])
+    top = sorted(enumerate(rows[:_MAX_TITLE_ROWS]), key=lambda found: len(found[1][1]) != width)
+    for index, row in top:
         if _names_columns(row[1], options):
             below = [cells for _, cells, _ in rows[index + 1 :]]
             if not options.header and not options.column_names and _alike(row[1], below):
@@ -140,14 +153,13 @@ def _find_header(rows: list[Row], options: FileOptions) -> Row | None:
                     f"Give --skip-lines {row[0] - 1} if they are a title, or --no-header"
                 )
             return row
-    table = [row for row in rows if not row[2]]
-    index = next((index for index, row in enumerate(table) if len(row[1]) > 1), None)
-    if index is None:
+    table = [row for row in rows if len(row[1]) > 1 and not row[2]]
+    if not table:
         return None
-    number, cells, _ = table[index]
-    below = [cells for _, cells, _ in table[index + 1 :]]
+    number, cells, _ = table[0]
+    below = [cells for _, cells, _ in table[1:]]
     if options.header or options.column_names:
-        return table[index]
+        return table[0]
     if _alike(cells, below) or any(_NUMBER.fullmatch(cell) for cell in cells):
         return None
     signs = [
@@ -156,7 +168,7 @@ def _find_header(rows: list[Row], options: FileOptions) -> Row | None:
         _stands_out(cells, below),
     ]
     if signs[0] and sum(signs) > 1:
-        return table[index]
+        return table[0]
     if any(signs):
         remedy = "Give --header or --no-header"
         if any(UNDECODABLE in cell for cell in cells):

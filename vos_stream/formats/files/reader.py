@@ -61,7 +61,7 @@ class EdgeFile:
         self.bad_rows = 0
         self._path = path
         self._options = options
-        self._announce = lambda layout: announce(f"{self.name}: {layout}.")
+        self._tell = announce
         self._warn = warn
 
     def __iter__(self) -> Iterator[Event]:
@@ -82,6 +82,8 @@ class EdgeFile:
             raise VosError(f"{self.name}: every row is bad. See the reasons above.")
         if self.bad_rows:
             self._warn(f"{self.name}: bad rows skipped: {self.bad_rows:,}.")
+        elif not self.number:
+            self._warn(f"{self.name} holds no events. Check that its export succeeded.")
 
     def _rows(self, stack: ExitStack) -> Numbered:
         if self._path != "-":
@@ -113,12 +115,16 @@ class EdgeFile:
 
     def _chunks(self, file: IO[bytes]) -> Chunks:
         size, done = _size(file), 0
-        read = getattr(file, "read1", file.read)  # takes what a pipe has, without waiting for more
+        # `read1` takes what a pipe has, without waiting for more.
+        read: Callable[[int], bytes] = getattr(file, "read1", file.read)
         while chunk := read(CHUNK_BYTES):
             done += len(chunk)
             if size:
                 self._advance(done / size)
             yield chunk
+
+    def _announce(self, layout: str) -> None:
+        self._tell(f"{self.name}: {layout}.")
 
     def _advance(self, share: float) -> None:
         self.share_read = min(share, 1.0)

@@ -9,7 +9,7 @@ from vos_stream.formats.files.layout import Layout
 from vos_stream.formats.files.options import FileOptions, separator_name
 from vos_stream.formats.files.problems import BadRowError, Reject
 from vos_stream.formats.files.text import Line
-from vos_stream.formats.files.values import Values
+from vos_stream.formats.files.values import SPREADSHEET_ERRORS, Values
 
 
 def table_events(
@@ -27,7 +27,7 @@ def table_events(
             continue
         fits = needed <= len(cells) <= width
         try:
-            if marked:
+            if marked and cells[0] not in SPREADSHEET_ERRORS:
                 if not fits:
                     continue
                 raise BadRowError(

@@ -16,7 +16,8 @@ _ROUNDED = re.compile(r"-?[0-9]([.,][0-9]+)?[eE]\+[0-9]+|-?[0-9][.,][0-9]+E[0-9]
 _REFORMATTED = re.compile(
     r"-?[0-9]+[.,]0{1,2}|-?[1-9][0-9]{0,2}(([,'\u2019\xa0\u202f][0-9]{3})+|(\.[0-9]{3}){1,2})"
 )
-_MISSING = {"NULL", "NaN", r"\N", "<NA>", "#N/A", "#NAME?", "#REF!", "#VALUE!", "#NUM!", "#DIV/0!"}
+SPREADSHEET_ERRORS = {"#N/A", "#NAME?", "#REF!", "#VALUE!", "#NUM!", "#DIV/0!"}
+_MISSING = {"NULL", "NaN", r"\N", "<NA>", "N/A", "-", *SPREADSHEET_ERRORS}
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 _VERBATIM = "If ids really look like this, give --verbatim-ids"
 

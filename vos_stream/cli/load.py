@@ -1,0 +1,125 @@
+"""`vos load`: publish an edge list or event log."""
+
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import click
+
+from vos_stream.cli.file_options import file_options
+from vos_stream.cli.options import DURATION, connection_options, option, topic_options
+from vos_stream.errors import VosError
+from vos_stream.formats.events import Event
+from vos_stream.formats.files import EdgeFile, FileOptions
+from vos_stream.kafka.settings import Connection
+from vos_stream.kafka.topics import Topics
+from vos_stream.loading import PARTITIONERS, Loader, LoadOptions, encode_event
+from vos_stream.loading.journal import default_folder
+
+_REDRAW_EVERY = 5000
+
+
+@click.command()
+@click.argument("file", type=click.Path(allow_dash=True, readable=False))
+@option("--dry-run", is_flag=True, help="Print the events as JSON Lines; needs no broker.")
+@file_options
+@connection_options
+@topic_options("events")
+@option(
+    "--partitioner",
+    type=click.Choice(list(PARTITIONERS)),
+    default=LoadOptions.partitioner,
+    help="That of your live producer: murmur2 (Java), crc32 (librdkafka) or fnv1a (Sarama).",
+)
+@option("--resume", is_flag=True, help="Go on with an unfinished load, sending no event twice.")
+@option(
+    "--journal-dir",
+    type=click.Path(file_okay=False, path_type=Path),
+    default=default_folder,
+    show_default="~/.local/state/vos/loads",
+    help="Where an unfinished load is remembered.",
+)
+@option("--timeout", type=DURATION, default="60s", help="Give up on a broker silent this long.")
+def load(
+    file: str,
+    dry_run: bool,
+    file_options: FileOptions,
+    connection: Connection,
+    topics: Topics,
+    partitioner: str,
+    resume: bool,
+    journal_dir: Path,
+    timeout: float,
+) -> None:
+    """Publish the follows and unfollows in FILE (- is standard input).
+
+    FILE is a table (CSV, TSV, SNAP, KONECT), JSON Lines or Parquet, and may be compressed. The
+    exit code is 0 only when the broker has acknowledged every event.
+    """
+    edges = EdgeFile(file, file_options, announce=_tell, warn=_tell)
+    if dry_run:
+        count, write = 0, sys.stdout.buffer.write
+        with _progress(edges, shown=not sys.stdout.isatty()) as events:
+            for event in events:
+                write(encode_event(event) + b"\n")
+                count += 1
+        sys.stdout.flush()
+        _tell(f"Read {count:,} events; published none.")
+        return
+
+    options = LoadOptions(partitioner, resume, journal_dir, timeout)
+    loader = Loader(connection, topics.events, options, _tell)
+    try:
+        with _progress(edges) as events, _on_signals(loader.interrupt):
+            published = loader.run(events)
+    except VosError:
+        if loader.count:
+            _tell(f"Read up to {edges.unit} {edges.number:,} of {edges.name}.")
+        raise
+    earlier = f", {loader.count:,} in all" if resume else ""
+    _tell(f"Published {published:,} events to {topics.events}{earlier}.")
+
+
+def _tell(text: str) -> None:
+    print(text, file=sys.stderr)  # looked up each time: the progress bar stands in for it
+
+
+@contextmanager
+def _on_signals(handle: Callable[[], None]) -> Iterator[None]:
+    with ExitStack() as stack:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            stack.callback(signal.signal, number, signal.signal(number, lambda *_: handle()))
+        yield
+
+
+@contextmanager
+def _progress(edges: EdgeFile, shown: bool = True) -> Iterator[Iterator[Event]]:
+    """The file's events, behind a progress bar if standard error is a terminal."""
+    if not (shown and sys.stderr.isatty()):
+        yield iter(edges)
+        return
+    from rich import progress
+    from rich.console import Console
+
+    bar = progress.Progress(
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TextColumn("{task.fields[events]:,} events"),
+        progress.TimeRemainingColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+    task = bar.add_task("", total=None, events=0)
+
+    def watched() -> Iterator[Event]:
+        for count, event in enumerate(edges):
+            if count % _REDRAW_EVERY == 0:
+                total = None if edges.share_read is None else 1.0
+                bar.update(task, total=total, completed=edges.share_read, events=count)
+            yield event
+
+    with bar:
+        yield watched()

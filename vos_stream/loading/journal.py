@@ -1,0 +1,113 @@
+"""The file that outlives an unfinished load and says where to pick it up."""
+
+import hashlib
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Self
+
+import msgspec
+
+from vos_stream.errors import VosError
+
+
+class Entry(msgspec.Struct, frozen=True):
+    load_id: str
+    topic_id: str | None
+    partitioner: str
+    events: int  # this many events, from the first, are in the topic
+    digest: str  # of those events
+    # Later events may be in the topic too, at or after these offsets. `None`: none of them is.
+    offsets: dict[int, int] | None
+
+
+def default_folder() -> Path:
+    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+    return Path(state, "vos", "loads")
+
+
+def journal_name(cluster_id: str | None, topic: str, first_event: bytes) -> str:
+    """An input is known by its first event, so it may be mended, renamed or piped in between."""
+    key = hashlib.blake2b(f"{cluster_id}\0{topic}\0".encode() + first_event, digest_size=8)
+    return f"{topic[:100]}-{key.hexdigest()}.jsonl"
+
+
+class Journal:
+    """An entry a line, of which the last whole one counts. One process at a time holds it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def __enter__(self) -> Self:
+        with self._reporting():
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._file = self.path.open("a+b")
+            try:
+                self._lock()
+            except BaseException:
+                self._file.close()
+                raise
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with suppress(OSError):  # a failed write has been reported already
+            if not self._file.closed and os.fstat(self._file.fileno()).st_size == 0:
+                self.remove()
+            self._file.close()
+
+    def last(self) -> Entry | None:
+        with self._reporting():
+            self._file.seek(0)
+            data = self._file.read()
+            # Nothing was sent on the strength of a line that was not written to its end.
+            whole = data[: data.rfind(b"\n") + 1]
+            self._file.truncate(len(whole))
+        try:
+            return msgspec.json.decode(whole.splitlines()[-1], type=Entry) if whole else None
+        except (msgspec.DecodeError, UnicodeError):
+            raise VosError(
+                f"The journal {self.path} of an unfinished load is damaged, so the load cannot "
+                "be resumed. Delete it, and load the whole input into a new topic."
+            ) from None
+
+    def append(self, entry: Entry) -> None:
+        with self._reporting():
+            self._file.write(msgspec.json.encode(entry) + b"\n")
+            self._file.flush()
+            os.fsync(self._file.fileno())
+
+    def remove(self) -> None:
+        if sys.platform == "win32":  # which cannot delete an open file
+            self._file.close()
+        with self._reporting():
+            self.path.unlink(missing_ok=True)
+
+    def _lock(self) -> None:
+        if sys.platform == "win32":
+            return
+        import fcntl
+
+        try:
+            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            taken = os.fstat(self._file.fileno()).st_nlink == 0  # by a load that just finished
+        except BlockingIOError:
+            taken = True
+        if taken:
+            raise VosError("Another `vos load` is publishing this input to this topic. Let it end.")
+        folder = os.open(self.path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)  # so that the file's name survives a power cut
+        finally:
+            os.close(folder)
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise VosError(
+                f"Cannot keep the load's journal in {self.path.parent}: {error.strerror}. "
+                "Give --journal-dir a folder that can be written to."
+            ) from None
