@@ -92,7 +92,7 @@ class ChangeRecords:
         if deleted not in (None, True, False, "true", "false"):
             raise rejected("unknown_op", f"'__deleted' is {quoted(deleted)}, not true or false.")
         if op == "d" or deleted in (True, "true"):
-            self._require_old_ids(row, "delete", connector=None)
+            self._require_old_ids(row, "delete", change=None)
             follow = False
         else:
             follow = self._state is None or self._state.is_follow(row)
@@ -111,9 +111,7 @@ class ChangeRecords:
         row = _row(change, "before")
         if row is None:
             raise _not_logged(f"The {action} has no old row in 'before'")
-        source = change.get("source")
-        connector = source.get("connector") if type(source) is dict else None
-        self._require_old_ids(row, action, connector)
+        self._require_old_ids(row, action, change)
         if self._state and self._state.find(row) in _NOT_LOGGED:
             raise _not_logged(f"The {action} lacks the old value of {quoted(self._state.path)}")
         return self._edge(row)
@@ -122,18 +120,15 @@ class ChangeRecords:
         edge = self._user.id(row), self._item.id(row)
         return edge if self._state is None or self._state.is_follow(row) else None
 
-    def _require_old_ids(self, row: Record, action: str, connector: object) -> None:
+    def _require_old_ids(self, row: Record, action: str, change: Record | None) -> None:
         user, item = self._user.find(row), self._item.find(row)
         if user in _NOT_LOGGED or item in _NOT_LOGGED:
             column = self._user if user in _NOT_LOGGED else self._item
             raise _not_logged(
                 f"The {action} lacks the old value of {quoted(column.path)} ({column.option})"
             )
-        if user in _ZEROS and item in _ZEROS and connector in (None, "postgresql"):
-            # With no other column filled in, the two are the primary key, and so are real.
-            others = (value for name, value in row.items() if not name.startswith("__"))
-            if any(value not in _ZEROS and value not in _NOT_LOGGED for value in others):
-                raise _not_logged(f"The {action} has zero, a placeholder, for both old ids")
+        if user in _ZEROS and item in _ZEROS and not (change and _zeros_are_real(change)):
+            raise _not_logged(f"The {action} has zero, a placeholder, for both old ids")
 
     def _truncated(self) -> StreamBrokenError:
         return StreamBrokenError(
@@ -148,6 +143,14 @@ def _row(change: Record, name: str) -> Record | None:
     if row is None or type(row) is dict:
         return row
     raise rejected("wrong_type", f"The field '{name}' must be a row, not {type(row).__name__}.")
+
+
+def _zeros_are_real(change: Record) -> bool:
+    source = change.get("source")
+    if type(source) is dict and source.get("connector") not in (None, "postgresql"):
+        return True
+    # The primary key is always logged. With no other column filled in, the zeros are that key.
+    return all(value in _ZEROS or value in _NOT_LOGGED for value in change["before"].values())
 
 
 def _unknown(op: object) -> BadMessageError:

@@ -63,7 +63,11 @@ class Field:
         try:
             return str(id_text(value, self._role))
         except InvalidIdError as error:
-            remedy = f" Name a field inside it with {self.option}." if type(value) is dict else ""
+            remedy = ""
+            if type(value) is dict:
+                remedy = f" Name a field inside it with {self.option}."
+            elif type(value) is bytes:
+                remedy = " For a decimal column, set Debezium's decimal.handling.mode to string."
             raise rejected(error.reason, f"{error}.{remedy}") from None
 
     def missing(self) -> BadMessageError:
