@@ -85,8 +85,8 @@ class Operation(Field):
 
     def is_follow(self, record: Record) -> bool:
         value = self.find(record)
-        if type(value) is str and value in self._table:
-            return self._table[value]
+        if isinstance(value, str) and (follow := self._table.get(value.lower())) is not None:
+            return follow
         if value is ABSENT:
             raise self.missing()
         if not isinstance(value, str | int):
