@@ -14,11 +14,12 @@ from vos_stream.sketch import search, storage
 from vos_stream.sketch.arrays import DamagedError
 from vos_stream.sketch.columns import column, texts
 from vos_stream.sketch.digests import Digests, combine
+from vos_stream.sketch.estimator import Estimates
 from vos_stream.sketch.ids import Id, id_text
 from vos_stream.sketch.jit import U64, Bools
 from vos_stream.sketch.params import Params
 from vos_stream.sketch.results import Similarities, Similarity
-from vos_stream.sketch.scores import Estimates, answers, compare
+from vos_stream.sketch.scores import answers, compare
 from vos_stream.sketch.state import SketchState
 from vos_stream.units import parse_size
 

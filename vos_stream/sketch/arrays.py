@@ -1,7 +1,7 @@
 """Growing the arrays that hold a sketch, and checking those that come from a file."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,4 +36,4 @@ def with_room(array: _Array, rows: int) -> _Array:
         return array
     grown = np.zeros_like(array, shape=(max(rows, len(array) * 6 // 5 + 256), *array.shape[1:]))
     grown[: len(array)] = array
-    return grown
+    return cast(_Array, grown)

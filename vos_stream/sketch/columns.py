@@ -72,7 +72,7 @@ def column(ids: Iterable[Any], role: str = "id") -> Column:
         raise TypeError(f"expected a sequence of {role}s, not one {type(ids).__name__}")
     if hasattr(ids, "__array__"):
         array = np.asarray(ids)
-        if array.ndim != 1 or np.ma.is_masked(ids):  # type: ignore[no-untyped-call]
+        if array.ndim != 1 or np.ma.is_masked(ids):
             raise ValueError(f"an array of {role}s must have one dimension and no missing values")
         if array.dtype.kind == "i" or (array.dtype.kind == "u" and array.max(initial=0) < 1 << 63):
             return Integers(np.require(array, np.int64, ["C", "A", "W"]))

@@ -12,15 +12,18 @@ docs/method.md derives the variances.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from vos_stream.sketch.digests import ONES, SQUARES
-from vos_stream.sketch.geometry import Geometry
+from vos_stream.sketch.digests import CLARITY, LUMPS
+from vos_stream.sketch.geometry import geometry_of
 from vos_stream.sketch.jit import F64, I32, I64, inline, kernel
+from vos_stream.sketch.params import Params
 
 _LOST_IN_NOISE = 4.0  # a layer is skipped if x, y or z is within this many deviations of zero
+_TINY = 1e-100
 _VALUE, _VARIANCE = 0, 1
 
 
@@ -30,50 +33,58 @@ class Side:
 
     tallies: I32
     counts: I64
-    clarity: F64
+    noise: F64
 
 
-def estimate(geometry: Geometry, paper: bool, u: Side, v: Side, crossed: I32) -> tuple[F64, F64]:
-    """Each pair's common items, not yet clipped, and the standard deviation of that.
+@dataclass(frozen=True, slots=True)
+class Estimates:
+    """One entry a pair. `common` is not yet clipped; with no signal, `deviation` is infinite."""
 
-    The deviation is infinite where the digests hold no signal.
-    """
+    user_items: I64
+    other_items: I64
+    common: F64
+    deviation: F64
+    beta: F64
+
+    @staticmethod
+    def joined(parts: Sequence["Estimates"]) -> "Estimates":
+        names = Estimates.__slots__
+        return Estimates(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
+
+    def take(self, which: I64) -> "Estimates":
+        return Estimates(*(getattr(self, name)[which] for name in Estimates.__slots__))
+
+
+def estimate(params: Params, u: Side, v: Side, crossed: I32) -> Estimates:
+    """`crossed` tallies the XOR of each pair's digests."""
     common, variance = np.empty(len(crossed)), np.empty(len(crossed))
-    sizes, clarity = u.counts + v.counts, u.clarity * v.clarity
-    if paper:
-        _paper(geometry.bounds[1], crossed, sizes, clarity, common, variance)
+    sizes, geometry = u.counts + v.counts, geometry_of(params)
+    if params.paper:
+        _paper(params.k, crossed, u.noise, v.noise, sizes, common, variance)
     else:
-        scratch = np.empty((2, geometry.layers, 2))
-        layers = (geometry.bounds, geometry.shares)
-        _layered(*layers, u.tallies, v.tallies, crossed, sizes, clarity, scratch, common, variance)
-    return common, np.sqrt(variance)
+        layers = geometry.bounds, geometry.shares, np.empty((2, geometry.layers, 2))
+        _layered(*layers, u.tallies, v.tallies, crossed, u.noise, v.noise, sizes, common, variance)
+    beta = (1 - np.minimum(u.noise[:, CLARITY], v.noise[:, CLARITY])) / 2
+    return Estimates(u.counts, v.counts, common, np.sqrt(variance), beta)
 
 
 @kernel
-def _paper(k: int, crossed: I32, sizes: I64, clarity: F64, common: F64, variance: F64) -> None:
+def _paper(
+    k: int, crossed: I32, u_noise: F64, v_noise: F64, sizes: I64, common: F64, variance: F64
+) -> None:
     for i in range(len(crossed)):
-        z = 1 - 2 * crossed[i, 0, ONES] / k  # the paper's 1 - 2·alpha
-        difference = (
-            -k / 2 * (math.log(max(abs(z), 1e-300)) - math.log(max(abs(clarity[i]), 1e-300)))
-        )
+        z = 1 - 2 * crossed[i, 0] / k  # the paper's 1 - 2·alpha
+        clarity = u_noise[i, CLARITY] * v_noise[i, CLARITY]
+        difference = -k / 2 * (math.log(max(abs(z), _TINY)) - math.log(max(abs(clarity), _TINY)))
         common[i] = (sizes[i] - difference) / 2
         variance[i] = math.inf
-        if min(z, clarity[i]) >= _threshold(k):
+        if min(z, clarity) >= _threshold(k):
             variance[i] = max(k / 4 * (1 / z**2 - 1) - difference, 0.0) / 4
 
 
 @inline
 def _threshold(k: int) -> float:
     return _LOST_IN_NOISE / math.sqrt(k)
-
-
-@inline
-def _lumps(tallies: I32, i: int, layer: int, k: int) -> float:
-    """How much more 1 - 2·(share of ones) varies between words than independent bits would."""
-    words = k / 64
-    mean = tallies[i, layer, ONES] / words
-    spread = tallies[i, layer, SQUARES] / words - mean**2
-    return float(max(spread - mean * (1 - mean / 64), 0.0) / 32**2)
 
 
 @inline
@@ -103,41 +114,42 @@ def _pool(layers: F64, shares: F64) -> tuple[float, float]:
 def _layered(
     bounds: I64,
     shares: F64,
+    scratch: F64,
     u: I32,
     v: I32,
     crossed: I32,
+    u_noise: F64,
+    v_noise: F64,
     sizes: I64,
-    clarity: F64,
-    scratch: F64,
     common: F64,
     variance: F64,
 ) -> None:
     joint, difference = scratch[0], scratch[1]
     for i in range(len(crossed)):
+        clarity = u_noise[i, CLARITY] * v_noise[i, CLARITY]
+        u_lumps = u_noise[i, LUMPS] / max(u_noise[i, CLARITY] ** 2, _TINY)
+        v_lumps = v_noise[i, LUMPS] / max(v_noise[i, CLARITY] ** 2, _TINY)
         for layer in range(len(shares)):
             k = bounds[layer + 1] - bounds[layer]
-            x = 1 - 2 * u[i, layer, ONES] / k
-            y = 1 - 2 * v[i, layer, ONES] / k
-            z = 1 - 2 * crossed[i, layer, ONES] / k
-            noisy = clarity[i] < 1
-            per_log = (k - 1) / 2  # -1 / ln(1 - 2/k), to five digits of an item
+            x, y, z = (
+                1 - 2 * u[i, layer] / k,
+                1 - 2 * v[i, layer] / k,
+                1 - 2 * crossed[i, layer] / k,
+            )
+            items_per_log = (k - 1) / 2  # -1 / ln(1 - 2/k), very nearly
             joint[layer, _VARIANCE] = difference[layer, _VARIANCE] = math.inf
 
             if min(x, y, z) >= _threshold(k):
-                s = per_log / 2 * math.log(z / (x * y))
+                s = items_per_log / 2 * math.log(z / (x * y))
                 terms = 1 / x**2 + 1 / y**2 + 1 / z**2 - 2 * (x**2 + y**2 - z**2) / (x * y * z) - 1
-                spread = max(k / 16 * terms - s, 0.0)
-                if noisy:  # two lumps that meet by chance look like common items
-                    spread += 4 * k * _lumps(u, i, layer, k) * _lumps(v, i, layer, k) / z**2
-                joint[layer, _VALUE], joint[layer, _VARIANCE] = s, spread
+                joint[layer, _VALUE] = s
+                joint[layer, _VARIANCE] = max(k / 16 * terms - s, 0.0) + 4 * k * u_lumps * v_lumps
 
-            if min(z, clarity[i]) >= _threshold(k):
-                d = -per_log * math.log(z / clarity[i])
-                spread = max(k / 4 * (1 / z**2 - 1) - d, 0.0)
-                if noisy:  # lumps are at worst whole words of noise; beyond that it is chance
-                    lumps = min(_lumps(crossed, i, layer, k), (1 - clarity[i] ** 2) / 2)
-                    spread += 16 * k * lumps / z**2
-                difference[layer, _VALUE], difference[layer, _VARIANCE] = d, spread
+            if min(z, clarity) >= _threshold(k):
+                d = -items_per_log * math.log(z / clarity)
+                lumps = 16 * k * (u_lumps + v_lumps)
+                difference[layer, _VALUE] = d
+                difference[layer, _VARIANCE] = max(k / 4 * (1 / z**2 - 1) - d, 0.0) + lumps
 
         common[i], variance[i] = _pool(joint, shares)
         differing, spread = _pool(difference, shares)

@@ -5,9 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from vos_stream.sketch import arena, digests
+from vos_stream.sketch import arena
 from vos_stream.sketch.arena import BITMAP, BITMAP_CELLS, CELL, LIVE, ONES, START, TOP
 from vos_stream.sketch.arrays import Arrays, fetch, require, with_room
+from vos_stream.sketch.digests import NO_NOISE, tally
 from vos_stream.sketch.geometry import Geometry
 from vos_stream.sketch.jit import I32, I64, U8, U16, U32, U64, i64, kernel, move16, popcount, u64
 from vos_stream.sketch.users import COUNT, UserTable
@@ -18,6 +19,7 @@ _MERGE_ROWS = 4096
 
 class PackedStore:
     beta = 0.0
+    noise = NO_NOISE
     scan_rows = 131_072
 
     def __init__(self, geometry: Geometry, users: UserTable) -> None:
@@ -67,8 +69,8 @@ class PackedStore:
 
     def tally_against(self, query: U64, rows: I64) -> tuple[I32, I32]:
         """The tallies of these rows' digests, and of their XOR with the one in `query`."""
-        own = np.zeros((len(rows), self._geometry.layers, 2), np.int32)
-        crossed = np.repeat(digests.tally(self._geometry, query), len(rows), axis=0)
+        own = np.zeros((len(rows), self._geometry.layers), np.int32)
+        crossed = np.repeat(tally(self._geometry, query), len(rows), axis=0)
         entries = query.reshape(-1).view(np.uint16)
         _tally(self._arena, self._blocks, rows, entries, self._geometry.bounds, own, crossed)
         return own, crossed
@@ -146,7 +148,6 @@ def _screen(
 def _tally(
     runs: U16, blocks: U32, rows: I64, query: U16, bounds: I64, own: I32, crossed: I32
 ) -> None:
-    """Counts the ones only: with no noise, the estimator does not look for lumps."""
     for i in range(len(rows)):
         at, ones = CELL * i64(blocks[rows[i], START]), i64(blocks[rows[i], ONES])
         j = at
@@ -161,5 +162,5 @@ def _tally(
                     mine += 1
                     shared += i64(query[runs[j] >> 4]) >> i64(runs[j] & 15) & 1
                     j += 1
-            own[i, layer, digests.ONES] = mine
-            crossed[i, layer, digests.ONES] += mine - 2 * shared
+            own[i, layer] = mine
+            crossed[i, layer] += mine - 2 * shared

@@ -1,14 +1,12 @@
 """From digests to answers: clipping, intervals, Jaccard, cosine and the status."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from vos_stream.sketch.digests import Digests, tally, tally_xor
-from vos_stream.sketch.estimator import Side, estimate
+from vos_stream.sketch.estimator import Estimates, Side, estimate
 from vos_stream.sketch.geometry import geometry_of
 from vos_stream.sketch.jit import F64, I64, kernel
 from vos_stream.sketch.params import Params
@@ -18,39 +16,16 @@ _STATUSES = np.array(["ok", "saturated", "inconsistent"])
 _OK, _SATURATED, _INCONSISTENT = range(3)
 
 
-@dataclass(frozen=True, slots=True)
-class Estimates:
-    """What the estimator found for some pairs, before it is dressed as an answer."""
-
-    user_items: I64
-    other_items: I64
-    common: F64
-    deviation: F64
-    beta: F64
-
-    @staticmethod
-    def joined(parts: Sequence["Estimates"]) -> "Estimates":
-        if len(parts) == 1:
-            return parts[0]
-        names = Estimates.__slots__
-        return Estimates(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
-
-    def take(self, which: I64) -> "Estimates":
-        return Estimates(*(getattr(self, name)[which] for name in Estimates.__slots__))
-
-
 def compare(params: Params, digests: Digests, users: I64, others: I64) -> Estimates:
     """Estimate the pairs `(users[i], others[i])`, given as rows of `digests`, one row a user."""
     geometry = geometry_of(params)
     tallies = tally(geometry, digests.words)
-    u, v = (Side(tallies[i], digests.counts[i], digests.clarity[i]) for i in (users, others))
+    u, v = (Side(tallies[i], digests.counts[i], digests.noise[i]) for i in (users, others))
     crossed = tally_xor(geometry, digests.words, users, digests.words, others)
-    common, deviation = estimate(geometry, params.paper, u, v, crossed)
+    found = estimate(params, u, v, crossed)
     same = users == others  # one digest's noise does not cancel against itself
-    common[same], deviation[same] = u.counts[same], 0.0
-    return Estimates(
-        u.counts, v.counts, common, deviation, (1 - np.minimum(u.clarity, v.clarity)) / 2
-    )
+    found.common[same], found.deviation[same] = u.counts[same], 0.0
+    return found
 
 
 def answers(found: Estimates, users: Any, others: Any, lag: int = 0) -> Similarities:

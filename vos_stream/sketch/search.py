@@ -9,12 +9,12 @@ import numpy as np
 
 from vos_stream.sketch.columns import texts
 from vos_stream.sketch.digests import Digests, tally
-from vos_stream.sketch.estimator import Side, estimate
+from vos_stream.sketch.estimator import Estimates, Side, estimate
 from vos_stream.sketch.ids import Id
 from vos_stream.sketch.jit import F64, I64, U64
 from vos_stream.sketch.params import Params
 from vos_stream.sketch.results import Similarity
-from vos_stream.sketch.scores import Estimates, answers
+from vos_stream.sketch.scores import answers
 from vos_stream.sketch.state import SketchState
 
 # Standard deviations that a user's common items are marked down by on the shared store. Among
@@ -72,12 +72,11 @@ def nominate(
             rows = state.store.screen(query.words, count, slice(start, stop), floor)
             tallies, crossed = state.store.tally_against(query.words, rows)
             keys, counts = state.users.keys(rows), state.users.counts(rows)
-            beta = np.full(len(rows), state.store.beta)
+            noise = np.full((len(rows), 2), state.store.noise)
         time.sleep(0)  # locks are not fair: let a waiting update in
         each = np.zeros(len(rows), np.int64)
-        u = Side(own_tally[each], query.counts[each], query.clarity[each])
-        v = Side(tallies, counts, 1 - 2 * beta)
-        found = Estimates(u.counts, counts, *estimate(geometry, params.paper, u, v, crossed), beta)
+        u = Side(own_tally[each], query.counts[each], query.noise[each])
+        found = estimate(params, u, Side(tallies, counts, noise), crossed)
         alike = _has_overlap(found)
         best_rows = np.concatenate([best_rows, rows[alike]])
         best_keys = np.concatenate([best_keys, keys[alike]])

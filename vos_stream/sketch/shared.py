@@ -22,6 +22,7 @@ from vos_stream.sketch.jit import (
     i64,
     inline,
     kernel,
+    popcount,
     prefetch,
     scale,
     u64,
@@ -37,6 +38,7 @@ class SharedStore:
         self._users = users
         self._paper = paper
         self._ones = 0
+        self._squares = 0  # the sum over words of their ones, squared
         # Touched now, so that too little memory shows at the start and not under load.
         self._array: U64 = np.full(memory // 8, 0, np.uint64)
 
@@ -46,12 +48,21 @@ class SharedStore:
         return self._ones / (64 * len(self._array))
 
     @property
+    def noise(self) -> tuple[float, float]:
+        """The clarity and the lumps of a digest read now."""
+        mean = self._ones / len(self._array)
+        spread = self._squares / len(self._array) - mean**2
+        return 1 - 2 * self.beta, max(spread - mean * (1 - mean / 64), 0.0) / 32**2
+
+    @property
     def nbytes(self) -> int:
         return self._array.nbytes
 
     def flip(self, rows: I64, user_keys: U64, positions: U32) -> None:
         bits = np.empty(len(rows), np.int64)
-        self._ones += _flip(self._array, self._paper, user_keys, positions, bits)
+        ones, squares = _flip(self._array, self._paper, user_keys, positions, bits)
+        self._ones += ones
+        self._squares += squares
 
     def read(self, rows: I64) -> U64:
         words = np.zeros((len(rows), self._geometry.words), np.uint64)
@@ -85,7 +96,7 @@ class SharedStore:
         self._count_ones()
 
     def _count_ones(self) -> None:
-        self._ones = int(np.bitwise_count(self._array).sum())
+        self._ones, self._squares = _moments(self._array)
 
 
 @inline
@@ -103,18 +114,29 @@ def _f(array: U64, paper: bool, user: Word, position: Word) -> Word:
 
 
 @kernel
-def _flip(array: U64, paper: bool, users: U64, positions: U32, bits: I64) -> int:
-    """Flip one bit an event, and return the change in the number of ones."""
+def _flip(array: U64, paper: bool, users: U64, positions: U32, bits: I64) -> tuple[int, int]:
+    """Flip one bit an event, and return the change in the ones and in their squares."""
     for i in range(len(users)):
         bits[i] = _f(array, paper, users[i], i64(positions[i]))
-    change = 0
+    ones = squares = 0
     for i in range(len(users)):
         if i + 2 * AHEAD < len(users):
             prefetch(array, bits[i + 2 * AHEAD] >> 6)
         at, shift = u64(bits[i] >> 6), u64(bits[i] & 63)
-        change += 1 - 2 * i64((array[at] >> shift) & u64(1))
+        step = 1 - 2 * i64((array[at] >> shift) & u64(1))
+        ones += step
+        squares += 2 * step * popcount(array[at]) + 1
         array[at] ^= u64(1) << shift
-    return change
+    return ones, squares
+
+
+@kernel
+def _moments(array: U64) -> tuple[int, int]:
+    ones = squares = 0
+    for at in range(len(array)):
+        ones += popcount(array[at])
+        squares += popcount(array[at]) ** 2
+    return ones, squares
 
 
 @kernel

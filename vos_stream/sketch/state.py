@@ -84,8 +84,8 @@ class SketchState:
         rows = self.users.find(user_keys)
         which = np.flatnonzero(rows >= 0)
         rows = rows[which]
-        clarity = np.full(len(rows), 1 - 2 * self.store.beta)
-        return Known(which, Digests(self.store.read(rows), self.users.counts(rows), clarity))
+        noise = np.full((len(rows), 2), self.store.noise)
+        return Known(which, Digests(self.store.read(rows), self.users.counts(rows), noise))
 
     def merge(self, other: "SketchState") -> None:
         if differences := self.params.differences(other.params):
