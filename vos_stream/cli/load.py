@@ -1,5 +1,6 @@
 """`vos load`: publish an edge list or event log."""
 
+import io
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -60,12 +61,8 @@ def load(
     """
     edges = EdgeFile(file, file_options, announce=_tell, warn=_tell)
     if dry_run:
-        count, write = 0, sys.stdout.buffer.write
         with _progress(edges, shown=not sys.stdout.isatty()) as events:
-            for event in events:
-                write(encode_event(event) + b"\n")
-                count += 1
-        sys.stdout.flush()
+            count = _print(events)
         _tell(f"Read {count:,} events; published none.")
         return
 
@@ -80,6 +77,21 @@ def load(
         raise
     earlier = f", {loader.count:,} in all" if resume else ""
     _tell(f"Published {published:,} events to {topics.events}{earlier}.")
+
+
+def _print(events: Iterator[Event]) -> int:
+    count, pending = 0, bytearray()  # our own buffer: PYTHONUNBUFFERED is common in containers
+    try:
+        for event in events:
+            pending += encode_event(event) + b"\n"
+            count += 1
+            if len(pending) >= io.DEFAULT_BUFFER_SIZE:
+                sys.stdout.buffer.write(pending)
+                pending.clear()
+    finally:
+        sys.stdout.buffer.write(pending)
+        sys.stdout.flush()
+    return count
 
 
 def _tell(text: str) -> None:

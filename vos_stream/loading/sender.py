@@ -52,6 +52,8 @@ class Sender:
                     ) from None
                 self._wait_for(self.acknowledged + 1)
             except KafkaException as error:
+                if error.args[0].code() == KafkaError._FATAL:
+                    self.flush()  # the cause comes with the event that failed
                 raise self._refused(error.args[0]) from None
         self._sent += 1
         if self._sent % _POLL_EVERY == 0:
