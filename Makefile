@@ -7,7 +7,7 @@ demo: .venv/product
 	$(BIN)/vos demo
 
 test: .venv/dev kafka-jars
-	$(BIN)/pytest -n 3
+	$(BIN)/pytest -n 3 --dist loadgroup
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -39,3 +39,14 @@ def topics(broker: Kafka | EmbeddedBroker) -> Topics:
     fresh = unique_topics()
     broker.create_topics(fresh, 4)
     return fresh
+
+
+@pytest.fixture
+def service(broker, topics, tmp_path):
+    """A deployment on `topics`, with no worker yet. A failing test shows its workers' logs."""
+    from tests.support.service import Service  # imports numba
+
+    with Service(broker.servers, topics, tmp_path) as deployment:
+        yield deployment
+        for worker in deployment.workers:
+            print(f"--- worker {worker.port}\n{worker.log[-6000:]}")

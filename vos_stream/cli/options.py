@@ -52,6 +52,14 @@ SIZE = _positive("size", parse_size)
 DURATION = _positive("time", parse_duration)
 
 
+def address(value: object) -> tuple[str, int]:
+    """`HOST:PORT`, `[IPv6]:PORT`, or `:PORT` for every interface."""
+    host, colon, port = str(value).rpartition(":")
+    if not (colon and port.isascii() and port.isdecimal() and int(port) < 1 << 16):
+        raise ValueError("it must be HOST:PORT, as in 127.0.0.1:9464")
+    return host.strip("[]"), int(port)
+
+
 def connection_options(command: Command) -> Command:
     """Add --brokers, -X and --kafka-config, and pass the command one `connection`."""
 

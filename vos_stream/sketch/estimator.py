@@ -22,7 +22,7 @@ from vos_stream.sketch.geometry import geometry_of
 from vos_stream.sketch.jit import F64, I32, I64, inline, kernel
 from vos_stream.sketch.params import Params
 
-_LOST_IN_NOISE = 4.0  # a layer is skipped if x, y or z is within this many deviations of zero
+LOST_IN_NOISE = 4.0  # a layer is skipped if x, y or z is within this many deviations of zero
 _TINY = 1e-100
 _VALUE, _VARIANCE = 0, 1
 
@@ -84,7 +84,7 @@ def _paper(
 
 @inline
 def _threshold(k: int) -> float:
-    return _LOST_IN_NOISE / math.sqrt(k)
+    return LOST_IN_NOISE / math.sqrt(k)
 
 
 @inline

@@ -8,8 +8,9 @@ from numbers import Integral
 import numpy as np
 
 from vos_stream.sketch.columns import texts
-from vos_stream.sketch.digests import Digests, tally
-from vos_stream.sketch.estimator import Estimates, Side, estimate
+from vos_stream.sketch.digests import CLARITY, Digests, tally
+from vos_stream.sketch.estimator import LOST_IN_NOISE, Estimates, Side, estimate
+from vos_stream.sketch.geometry import geometry_of
 from vos_stream.sketch.ids import Id
 from vos_stream.sketch.jit import F64, I64, U64
 from vos_stream.sketch.params import Params
@@ -27,6 +28,14 @@ def check_top(top: object) -> int:
     if isinstance(top, bool) or not isinstance(top, Integral) or int(top) < 1:
         raise ValueError("top must be a whole number, 1 or more")
     return int(top)
+
+
+def status(params: Params, user: Digests) -> str:
+    """The status of a search for this one user."""
+    if user.counts[0] < 0:
+        return "inconsistent"
+    lost = user.noise[0, CLARITY] ** 2 < LOST_IN_NOISE / geometry_of(params).bounds[1] ** 0.5
+    return "saturated" if lost and user.counts[0] else "ok"
 
 
 def _merit(params: Params, found: Estimates) -> F64:

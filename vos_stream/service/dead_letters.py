@@ -1,0 +1,113 @@
+"""Messages that cannot be read go to the dead-letter topic, at least once."""
+
+import itertools
+import threading
+import time
+from functools import partial
+
+from confluent_kafka import KafkaError, KafkaException, Message
+
+from vos_stream.errors import VosError, printable
+from vos_stream.formats.events import BadMessageError
+from vos_stream.kafka.messages import Headers, headers_of
+from vos_stream.service.logs import warn_sparingly
+from vos_stream.service.loops import Loops
+from vos_stream.service.metrics import Metrics
+from vos_stream.service.settings import Settings
+
+_KEPT_BYTES = 1024  # of the key and of the value, where the topic refuses the whole
+_WAIT_SECONDS = 10.0
+
+
+class DeadLetters:
+    """The ingesting thread sends; it and the checkpointing thread both serve delivery reports."""
+
+    def __init__(self, settings: Settings, metrics: Metrics, loops: Loops) -> None:
+        self._topic = settings.topics.dead_letters
+        self._redact = settings.redact
+        self._metrics = metrics
+        self._loops = loops
+        self._producer = settings.connection.producer(
+            {
+                "message.max.bytes": 100 << 20,  # the topic's own limit decides
+                "batch.size": 128 << 10,
+                "queue.buffering.max.kbytes": 128 << 10,
+                "topic.metadata.propagation.max.ms": 10_000,
+            },
+            {"message.timeout.ms": 0},  # outlast any outage
+        )
+        self._numbers = itertools.count()
+        self._lock = threading.Lock()
+        self._undelivered: set[int] = set()
+
+    def send(self, message: Message, error: BadMessageError) -> None:
+        self._metrics.dead_letters.labels(error.reason).inc()
+        detail = printable(self._redact(error.detail))
+        where = {
+            "topic": message.topic(),
+            "partition": message.partition(),
+            "offset": message.offset(),
+        }
+        warn_sparingly("dead letter", reason=error.reason, detail=detail, **where)
+        notes = {"reason": error.reason, "detail": detail, **where}
+        headers: Headers = [(f"vos-{name}", str(value)) for name, value in notes.items()]
+        with self._lock:
+            self._undelivered.add(number := next(self._numbers))
+        self._produce(number, message, headers, whole=True)
+
+    def poll(self) -> None:
+        self._producer.poll(0)
+
+    def wait_until_delivered(self) -> None:
+        """Return once every letter sent so far is in the topic."""
+        with self._lock:
+            earlier = self._undelivered.copy()
+        deadline = time.monotonic() + _WAIT_SECONDS
+        while earlier:
+            if self._loops.failure or time.monotonic() >= deadline:
+                raise TimeoutError(f"{len(earlier)} dead letters have not reached {self._topic}")
+            self._producer.poll(0.02)
+            with self._lock:
+                earlier &= self._undelivered
+
+    def _produce(self, number: int, message: Message, notes: Headers, whole: bool) -> None:
+        key, value, headers = message.key(), message.value(), headers_of(message) + notes
+        if not whole:
+            headers = [*notes, ("vos-truncated", str(len(value or b"")))]
+            key, value = key and key[:_KEPT_BYTES], value and value[:_KEPT_BYTES]
+        report = partial(self._delivered, number, message, notes, whole)
+        while not self._loops.failure:
+            try:
+                self._producer.produce(self._topic, value, key, headers=headers, on_delivery=report)
+            except BufferError:
+                if self._loops.stopping:
+                    return  # it stays undelivered, so no checkpoint passes it
+                self._producer.poll(0.1)
+                continue
+            except KafkaException as error:
+                report(error.args[0], message)
+            return
+
+    def _delivered(
+        self,
+        number: int,
+        message: Message,
+        notes: Headers,
+        whole: bool,
+        error: KafkaError | None,
+        _: Message,
+    ) -> None:
+        if error is None:
+            with self._lock:
+                self._undelivered.discard(number)
+        elif whole and error.code() == KafkaError.MSG_SIZE_TOO_LARGE:
+            warn_sparingly("dead letter cut short; raise its topic's max.message.bytes")
+            self._produce(number, message, notes, whole=False)
+        else:
+            self._loops.fail(
+                VosError(
+                    f"A dead letter cannot be delivered to {self._topic}: {error.str()}. Create "
+                    "that topic or grant Write on it, then start the worker again: it will read "
+                    "the bad message anew."
+                )
+            )

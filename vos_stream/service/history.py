@@ -1,0 +1,93 @@
+"""Never guess at history: the checks that a shard and its topic belong together."""
+
+from dataclasses import dataclass, replace
+
+from vos_stream.errors import VosError
+from vos_stream.service.checkpoints import Checkpoint, Source
+from vos_stream.service.shard import Position
+from vos_stream.sketch.params import MIN_MEMORY, Params
+
+_REBUILD = "start with an empty --state-dir to rebuild from the topic"
+_RELOAD = "load the current graph into a new topic, and read that with an empty --state-dir"
+
+
+@dataclass(frozen=True)
+class Stream:
+    """The events topic as this group first met it."""
+
+    topic: str
+    topic_id: str | None
+    first_partitions: int
+    params: Params
+
+    @property
+    def shard_params(self) -> Params:
+        share = self.params.memory // self.first_partitions // 8 * 8
+        return replace(self.params, memory=max(share, MIN_MEMORY))
+
+    def source(self, partition: int, position: Position) -> Source:
+        where = partition, position.offset, position.leader_epoch
+        return Source(self.topic, self.topic_id, *where, self.params.memory, self.first_partitions)
+
+    def check_checkpoint(self, checkpoint: Checkpoint) -> None:
+        source = checkpoint.source
+        if source.topic != self.topic:
+            raise VosError(
+                f"The checkpoint {checkpoint.path} is of the topic {source.topic}, not "
+                f"{self.topic}. Correct --events-topic, or give this topic its own --state-dir."
+            )
+        if source.topic_id and self.topic_id and source.topic_id != self.topic_id:
+            raise self.recreated(source.topic_id, self.topic_id)
+        if differences := self.params.differences(checkpoint.params):
+            raise VosError(
+                f"The checkpoint {checkpoint.path} was made with {differences}. "
+                f"Give the worker the checkpoint's parameters, or {_REBUILD}."
+            )
+
+    def check_partitions(self, count: int) -> None:
+        if self.params.repeats == "exact" and count != self.first_partitions:
+            raise VosError(
+                f"The topic {self.topic} has grown from {self.first_partitions} to {count} "
+                "partitions. Keys have moved, so --repeats exact would drop good unfollows. "
+                f"To recover, {_RELOAD}."
+            )
+
+    def starting_point(
+        self, partition: int, saved: Position | None, first: int, end: int, accept_partial: bool
+    ) -> Position:
+        """Where to read on from, given the offsets that the partition still holds."""
+        where = f"partition {partition} of {self.topic}"
+        if saved is None and first > 0 and not accept_partial:
+            raise VosError(
+                f"There is no checkpoint for {where}, and retention has deleted its events before "
+                f"offset {first}. Restore the state folder from a backup, or {_RELOAD}. "
+                "To go on without those events, pass --accept-partial-history."
+            )
+        if saved and saved.offset < first:
+            raise VosError(
+                f"Retention has deleted events that were never applied: {where} begins at offset "
+                f"{first}, and its shard stops at {saved.offset}. "
+                f"Lengthen the retention, then {_RELOAD}."
+            )
+        if saved and saved.offset > end:
+            raise self.truncated(partition, f"it ends at {end}, and its shard at {saved.offset}")
+        return saved or Position(first)
+
+    def recreated(self, old_id: str | None, new_id: str | None) -> VosError:
+        return VosError(
+            f"The topic {self.topic} was deleted and recreated: its id was {old_id} and is now "
+            f"{new_id}, so the checkpoints describe other events. If the new topic holds the "
+            f"whole history, {_REBUILD}."
+        )
+
+    def truncated(self, partition: int, evidence: str) -> VosError:
+        return VosError(
+            f"Partition {partition} of {self.topic} no longer holds the events that were applied: "
+            f"{evidence}. The log was truncated or replaced. To follow it as it is now, {_REBUILD}."
+        )
+
+    def compacted(self) -> VosError:
+        return VosError(
+            f"The topic {self.topic} is compacted, which deletes events that a sketch needs. "
+            f"Set its cleanup.policy to delete. If compaction has run, {_RELOAD}."
+        )

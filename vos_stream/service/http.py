@@ -1,0 +1,86 @@
+"""/metrics, /healthz and /readyz."""
+
+import socket
+import socketserver
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler
+
+from prometheus_client.exposition import choose_encoder
+
+from vos_stream.errors import VosError
+from vos_stream.service.logs import log
+from vos_stream.service.loops import Loops
+from vos_stream.service.metrics import Metrics
+from vos_stream.service.shard import Holdings
+
+
+def why_unhealthy(loops: Loops) -> str | None:
+    return f"stalled: {', '.join(stalled)}" if (stalled := loops.stalled()) else None
+
+
+def why_not_ready(loops: Loops, holdings: Holdings) -> str | None:
+    if loops.stopping:
+        return "stopping"
+    if not holdings.joined:
+        return "not yet in the consumer group"
+    if behind := holdings.not_ready():
+        return f"restoring or catching up: partitions {', '.join(map(str, behind))}"
+    return None
+
+
+@contextmanager
+def serving(
+    address: tuple[str, int], metrics: Metrics, loops: Loops, holdings: Holdings
+) -> Iterator[str]:
+    """Serve in the background, and yield the address that was bound."""
+    checks = {
+        "/healthz": lambda: why_unhealthy(loops),
+        "/readyz": lambda: why_not_ready(loops, holdings),
+    }
+
+    class Handler(BaseHTTPRequestHandler):
+        timeout = 10
+
+        def do_GET(self) -> None:
+            path = self.path.partition("?")[0]
+            status, kind, body = 404, "text/plain", b"try /metrics, /healthz or /readyz\n"
+            if path == "/metrics":
+                encode, kind = choose_encoder(self.headers.get("Accept", ""))
+                status, body = 200, encode(metrics.registry)
+            elif path in checks:
+                problem = checks[path]()
+                status, body = 503 if problem else 200, f"{problem or 'ok'}\n".encode()
+            self.send_response(status)
+            self.send_header("Content-Type", kind)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            if self.command == "GET":
+                self.wfile.write(body)
+
+        do_HEAD = do_GET
+
+        def log_message(self, *_: object) -> None:
+            """Probes and scrapes are not worth a line each."""
+
+    class Server(socketserver.ThreadingTCPServer):
+        address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+        allow_reuse_address = daemon_threads = True
+
+        def handle_error(self, *_: object) -> None:
+            log.debug("an HTTP request failed", exc_info=True)
+
+    try:
+        server = Server(address, Handler)
+    except OSError as error:
+        raise VosError(
+            f"Cannot listen on {address[0]}:{address[1]}: {error.strerror}. "
+            "Stop whatever uses that port, or choose another with --http."
+        ) from None
+    threading.Thread(target=server.serve_forever, args=[0.2], name="http", daemon=True).start()
+    with server:
+        try:
+            yield f"{address[0]}:{server.server_address[1]}"
+        finally:
+            server.shutdown()

@@ -1,0 +1,63 @@
+"""The worker's threads: each repeats one step until the worker stops or a step fails."""
+
+import threading
+import time
+from collections.abc import Callable
+
+from vos_stream.errors import VosError
+from vos_stream.service.logs import log
+
+_STALLED_SECONDS = 120.0  # longer than the wait for the checkpoints of revoked partitions
+
+
+class Loops:
+    def __init__(self) -> None:
+        # A plain flag, since a signal handler sets it and must take no lock.
+        self.stopping = False
+        self.failure: VosError | None = None
+        self._last_step: dict[str, float] = {}
+
+    def stop(self) -> None:
+        self.stopping = True
+
+    def fail(self, error: BaseException) -> None:
+        """Stop the worker. The first failure is the one that it reports."""
+        if not isinstance(error, VosError):
+            log.error("unexpected failure", exc_info=error)
+            remedy = "Give the worker more memory." if isinstance(error, MemoryError) else ""
+            error = VosError(
+                f"The worker failed with {error!r}. Its checkpoints are intact. "
+                + (remedy or "Start it again, and please report the logged traceback.")
+            )
+        self.failure = self.failure or error
+        self.stopping = True
+
+    def progressed(self, name: str) -> None:
+        self._last_step[name] = time.monotonic()
+
+    def stalled(self) -> list[str]:
+        now = time.monotonic()
+        return [name for name, at in self._last_step.copy().items() if now - at > _STALLED_SECONDS]
+
+    def repeat(self, name: str, step: Callable[[], None], until: Callable[[], bool]) -> None:
+        try:
+            while not until():
+                self.progressed(name)
+                step()
+        except BaseException as error:
+            self.fail(error)
+        finally:
+            self._last_step.pop(name, None)
+
+    def start(self, name: str, step: Callable[[], None]) -> Callable[[], None]:
+        """Repeat the step in a thread. Returns the function that ends it."""
+        done = threading.Event()
+        arguments = name, step, done.is_set
+        thread = threading.Thread(target=self.repeat, args=arguments, name=name, daemon=True)
+        thread.start()
+
+        def finish() -> None:
+            done.set()
+            thread.join(timeout=15)
+
+        return finish
