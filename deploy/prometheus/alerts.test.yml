@@ -88,8 +88,8 @@ tests:
     input_series:
       - {series: 'vos_reply_failures_total{job="vos"}', values: 7x10 8x10 0x10}
       - {series: 'vos_exchange_rejected_total{job="vos", reason="parameters"}', values: 7x10 8x10 0x10}
-      - {series: 'vos_dead_letters_total{job="vos", reason="bad-json"}', values: 7x10 8x10 0x10}
-      - {series: 'vos_dead_letters_total{job="vos", reason="bad-op"}', values: 0x30}
+      - {series: 'vos_dead_letters_total{job="vos", reason="bad_json"}', values: 7x10 8x10 0x10}
+      - {series: 'vos_dead_letters_total{job="vos", reason="unknown_op"}', values: 0x30}
       - {series: 'vos_checkpoint_failures_total{job="vos", instance="a"}', values: 7x10 8x10 0x10}
     promql_expr_test:
       - {expr: 'ALERTS{alertname!="VosNoWorkers"}', eval_time: 10m}
@@ -112,9 +112,9 @@ tests:
       - alertname: VosDeadLetters
         eval_time: 12m
         exp_alerts:
-          - exp_labels: {severity: warning, job: vos, reason: bad-json}
+          - exp_labels: {severity: warning, job: vos, reason: bad_json}
             exp_annotations:
-              summary: Events could not be read (bad-json) and are missing from the answers.
+              summary: Events could not be read (bad_json) and are missing from the answers.
               runbook: docs/operations.md#vosdeadletters
       - alertname: VosCheckpointFailing
         eval_time: 12m
