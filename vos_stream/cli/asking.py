@@ -1,10 +1,10 @@
 """What `vos query` and `vos similar` share."""
 
 import json
-from collections.abc import Iterable
 from typing import Any
 
 import click
+import msgspec
 
 from vos_stream.cli.options import DURATION, connection_options, option, options, topic_options
 from vos_stream.kafka.settings import Connection
@@ -58,26 +58,22 @@ def ask(
     return None if as_json else reply
 
 
-def interval(pair: dict[str, Any], name: str, digits: int) -> str:
-    value, low, high = (f"{pair[name + end]:.{digits}f}" for end in ("", "_low", "_high"))
-    return f"{value} [{low}, {high}]"
-
-
-def print_pairs(pairs: Iterable[dict[str, Any]]) -> None:
-    from vos_stream.cli.tables import print_table
+def print_pairs(replies: list[dict[str, Any]]) -> None:
+    from vos_stream.cli.tables import interval, print_table
+    from vos_stream.sketch.results import Similarity
 
     print_table(
         ["user", "items", "other", "items", "common [95%]", "jaccard [95%]", "cosine"],
         [
             [
-                pair["user"],
-                f"{pair['user_items']:,}",
-                pair["other"],
-                f"{pair['other_items']:,}",
+                pair.user,
+                f"{pair.user_items:,}",
+                pair.other,
+                f"{pair.other_items:,}",
                 interval(pair, "common", 1),
                 interval(pair, "jaccard", 3),
-                f"{pair['cosine']:.3f}",
+                f"{pair.cosine:.3f}",
             ]
-            for pair in pairs
+            for pair in msgspec.convert(replies, list[Similarity])
         ],
     )

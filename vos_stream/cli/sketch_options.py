@@ -10,7 +10,7 @@ from vos_stream.sketch.params import REPEAT_MODES, STORES, Params
 
 
 def sketch_options(command: Command) -> Command:
-    """Add them, and pass the command one `params`. It must come after `format_options`, if any."""
+    """Add them, and pass the command one `params`. It goes below `format_options`."""
 
     @options(
         option(
@@ -41,7 +41,7 @@ def sketch_options(command: Command) -> Command:
     @functools.wraps(command)
     def with_params(**arguments: Any) -> Any:
         given = {name: arguments.pop(name) for name in Params.__dataclass_fields__}
-        change_stream = "formats" in arguments and arguments["formats"].is_change_stream
+        change_stream = arguments["formats"].is_change_stream
         given["repeats"] = given["repeats"] or ("exact" if change_stream else Params.repeats)
         with usage_errors():
             params = Params(**given)

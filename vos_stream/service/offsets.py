@@ -5,11 +5,15 @@ when the group first read it, so that it sizes its shards as the other workers d
 """
 
 import contextlib
+import time
 from collections.abc import Iterable
 
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from vos_stream.service.checkpoints import Source
+from vos_stream.service.logs import consumer_error
+
+_COORDINATOR_SECONDS = 30.0
 
 
 def _label(topic_id: str | None) -> str:
@@ -28,9 +32,21 @@ def commit(consumer: Consumer, saved: Iterable[Source]) -> None:
 
 def first_partitions(consumer: Consumer, topic: str, topic_id: str | None, count: int) -> int:
     """The count that the group has on record for this very topic, or else the present one."""
-    committed = consumer.committed([TopicPartition(topic, p) for p in range(count)], timeout=30)
-    for offset in committed:
+    for offset in _committed(consumer, [TopicPartition(topic, p) for p in range(count)]):
         before, _, number = (offset.metadata or "").partition(_label(topic_id))
         if not before and number.isdecimal() and 0 < int(number) <= count:
             return int(number)
     return count
+
+
+def _committed(consumer: Consumer, partitions: list[TopicPartition]) -> list[TopicPartition]:
+    deadline = time.monotonic() + _COORDINATOR_SECONDS
+    while True:
+        try:
+            return consumer.committed(partitions, timeout=_COORDINATOR_SECONDS)
+        except KafkaException as error:
+            # A new cluster elects the group's coordinator only now that it is asked for.
+            consumer_error(error.args[0], partitions[0].topic)
+            if time.monotonic() >= deadline:
+                raise
+            time.sleep(0.2)

@@ -11,7 +11,7 @@ from vos_stream.kafka.topics import Cluster
 from vos_stream.service import checkpoints, offsets
 from vos_stream.service.checkpoints import Checkpoint, StateFolder
 from vos_stream.service.history import Stream
-from vos_stream.service.logs import consumer_error, log
+from vos_stream.service.logs import log
 from vos_stream.service.settings import Settings
 from vos_stream.service.watcher import Watcher
 from vos_stream.sketch.arrays import DamagedError
@@ -38,11 +38,7 @@ def survey(
         stream.check_checkpoint(checkpoint)
         first = checkpoint.source.first_partitions
     else:
-        try:
-            first = offsets.first_partitions(consumer, topic, topic_id, count)
-        except KafkaException as error:
-            consumer_error(error.args[0], topic)
-            raise
+        first = offsets.first_partitions(consumer, topic, topic_id, count)
     stream = replace(stream, first_partitions=first)
     stream.check_partitions(count)
     ends = cluster.end_offsets(topic, range(count))

@@ -1,0 +1,62 @@
+"""Load that runs beside a fault, and the check that nothing went wrong under it."""
+
+import threading
+
+from tests.support.streams import as_json, churn
+from vos_stream.formats.events import Event
+
+
+class Traffic:
+    """Publishes a bounded, seeded stream in the background, with a fresh query after each burst.
+
+    Each query is about a new user whose items were just scattered over the partitions, so its
+    right answer is known whenever it comes.
+    """
+
+    def __init__(self, service, seed=0, bursts=3000, burst=200, pause=0.05):
+        self._service = service
+        self._events = churn(seed, bursts * burst, users=3000, items=3000)
+        self._burst, self._pause = burst, pause
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._run)
+        self._failure = None
+        self.queries = []
+
+    def __enter__(self):
+        self._thread.start()
+        return self
+
+    def __exit__(self, *exception):
+        self._stop.set()
+        self._thread.join()
+        if self._failure:
+            raise self._failure
+
+    def _run(self):
+        service = self._service
+        try:
+            for start in range(0, len(self._events), self._burst):
+                probe = [Event(f"probe{start}", f"p{n}", True) for n in range(8)]
+                burst = [(e.user, as_json(e)) for e in self._events[start : start + self._burst]]
+                service.send(service.topics.events, burst + [(None, as_json(e)) for e in probe])
+                query = {"user": f"probe{start}", "other": "probe0", "fresh": True}
+                self.queries += service.submit([query])
+                if self._stop.wait(self._pause):
+                    return
+        except BaseException as error:
+            self._failure = error
+
+    def answered_now(self):
+        """Wait until a query sent from here on has an answer."""
+        (reply,) = self._service.ask({"user": "probe0", "other": "u0"})
+        assert reply["status"] == "ok", reply
+
+    def check(self) -> list[dict]:
+        """Every query has a reply, and each is the right answer or says that it has none."""
+        replies = self._service.replies(self.queries)
+        for reply in replies:
+            if reply["status"] != "unavailable":
+                assert (reply["user_items"], reply["other_items"]) == (8, 8), reply
+                assert reply["common"] > 4, reply
+        assert any(reply["status"] == "ok" for reply in replies)
+        return replies

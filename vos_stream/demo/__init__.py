@@ -1,0 +1,1 @@
+"""The whole service on the embedded broker, checked against exact sets."""

@@ -1,0 +1,121 @@
+"""The embedded broker and a real worker process, for the length of a `with` block."""
+
+import ctypes
+import json
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from vos_stream.errors import VosError
+from vos_stream.formats.events import Event
+from vos_stream.kafka.embedded import EmbeddedBroker
+from vos_stream.kafka.settings import Connection
+from vos_stream.kafka.topics import Topics
+from vos_stream.loading.messages import encode_event
+
+PARTITIONS = 4
+_BURST_BYTES = 2 << 20  # the broker keeps 5 MiB a partition, so at most two bursts may be unread
+_RECORD_BYTES = 16
+_PATIENCE = 300.0
+_PR_SET_PDEATHSIG = 1
+
+
+@dataclass
+class Stage:
+    servers: str
+    state_dir: Path
+    worker: "subprocess.Popen[bytes]"
+    log: Path
+    http: str = ""
+
+    def check(self) -> None:
+        if self.worker.poll() is not None:
+            last_words = self.log.read_text(errors="replace").strip().rpartition("\n")[2]
+            raise VosError(f"The demo's worker stopped: {last_words.removeprefix('Error: ')}")
+
+    def wait_until(self, condition: Callable[[], object], what: str) -> None:
+        deadline = time.monotonic() + _PATIENCE
+        while not condition():
+            self.check()
+            if time.monotonic() > deadline:
+                raise VosError(f"The demo gave up waiting for {what}. Is the machine overloaded?")
+            time.sleep(0.01)
+
+    def metric(self, name: str) -> list[float]:
+        """The value of each series, as Prometheus would scrape it."""
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        try:
+            with direct.open(f"http://{self.http}/metrics", timeout=30) as response:
+                families = text_string_to_metric_families(response.read().decode())
+        except OSError as error:
+            self.check()
+            raise VosError(f"The demo's worker does not answer on {self.http}: {error}.") from None
+        return [s.value for family in families for s in family.samples if s.name == name]
+
+    def stream(self, events: Sequence[Event], progress: Callable[[int], None]) -> None:
+        """Publish the events, never further ahead of the worker than the broker can hold."""
+        producer = Connection(self.servers).producer()
+        sent = behind = size = 0
+        for event in events:
+            value = encode_event(event)
+            producer.produce(Topics.events, value, event.user)
+            sent += 1
+            size += len(value) + len(event.user.encode()) + _RECORD_BYTES
+            if size >= _BURST_BYTES or sent == len(events):
+                self._wait_for_events(behind)
+                producer.flush()
+                progress(behind := sent)
+                size = 0
+        self._wait_for_events(sent)
+
+    def _wait_for_events(self, count: int) -> None:
+        names = "vos_events_total", "vos_repeats_dropped_total"
+        self.wait_until(lambda: sum(sum(self.metric(n)) for n in names) >= count, "the worker")
+
+    def _find_address(self) -> str:
+        for line in self.log.read_text(errors="replace").splitlines():
+            if '"event": "started"' in line and line.endswith("}"):
+                self.http = json.loads(line)["http"]
+        return self.http
+
+
+@contextmanager
+def staged(worker_options: Sequence[str], environment: dict[str, str]) -> Iterator[Stage]:
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="vos-demo-")))
+        broker = stack.enter_context(EmbeddedBroker())
+        broker.create_topics(Topics(), PARTITIONS)
+        state_dir, log = folder / "state", folder / "worker.log"
+        command = [sys.executable, "-P", "-m", "vos_stream", "run", f"--brokers={broker.servers}"]
+        command += [f"--state-dir={state_dir}", "--checkpoint-interval=2s", "--http=127.0.0.1:0"]
+        with log.open("wb") as output:
+            worker = subprocess.Popen(
+                [*command, *worker_options],
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                env=environment,
+                start_new_session=True,  # Ctrl-C is for the demo, which then ends the worker
+                preexec_fn=_die_with_parent() if sys.platform == "linux" else None,
+            )
+        stack.callback(worker.wait)
+        stack.callback(worker.kill)
+        stage = Stage(broker.servers, state_dir, worker, log)
+        stage.wait_until(stage._find_address, "the worker to start")
+        stage.wait_until(lambda: sum(stage.metric("vos_shard_ready")) == PARTITIONS, "its shards")
+        yield stage
+
+
+def _die_with_parent() -> Callable[[], object]:
+    """So that not even `kill -9` of the demo leaves its worker behind."""
+    prctl = ctypes.CDLL(None).prctl
+    return lambda: prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
