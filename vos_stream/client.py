@@ -104,7 +104,7 @@ class Client:
         key = id_text(user, "user")
         self._send(self._topics.events, {"user": key, "item": id_text(item, "item"), "op": op}, key)
 
-    def _send(self, topic: str, content: dict[str, Any], key: str) -> None:
+    def _send(self, topic: str, content: dict[str, Any], key: str, **headers: Any) -> None:
         if self._closed:
             raise VosError("The client is closed. Make a new one.")
         value, deadline = msgspec.json.encode(content), time.monotonic() + self._timeout
@@ -114,7 +114,9 @@ class Client:
                 self._checked.add(topic)
             while True:
                 try:
-                    self._producer.produce(topic, value, key, on_delivery=self._delivered)
+                    self._producer.produce(
+                        topic, value, key, on_delivery=self._delivered, headers=headers
+                    )
                     break
                 except BufferError:
                     if time.monotonic() > deadline:
@@ -133,7 +135,8 @@ class Client:
         with self._asking:
             self.flush()
             consumer, query_id = self._listen(), uuid.uuid4().hex
-            self._send(self._topics.queries, {"id": query_id, **query}, query_id)
+            query, replies = {"id": query_id, **query}, self._topics.replies
+            self._send(self._topics.queries, query, query_id, kafka_replyTopic=replies)
             self.flush()
             deadline = time.monotonic() + self._timeout
             while time.monotonic() < deadline:

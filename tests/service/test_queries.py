@@ -116,6 +116,7 @@ def test_spring_headers_choose_the_topic_and_partition(kafka, running):
     (reply,) = running.wait_for_messages(topic, 1)
     assert (reply.partition(), reply.key()) == (2, b"spring")
     assert reply.headers() == [("kafka_correlationId", b"\x00\xff\x01")]
+    assert running.client(replies_topic=topic).similarity("u0", "u1").status == "ok"
 
 
 def test_a_reply_that_cannot_go_where_asked_falls_back_and_holds_up_no_other(kafka, running):

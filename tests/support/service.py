@@ -59,7 +59,7 @@ class Service(ExitStack):
     def client(self, **options) -> Client:
         events, queries, replies = self.topics.names[:3]
         names = {"events_topic": events, "queries_topic": queries, "replies_topic": replies}
-        return self.enter_context(Client(self.servers, **names, **options))
+        return self.enter_context(Client(self.servers, **names | options))
 
     def send(self, topic: str, messages, **options):
         """Send (key, value) pairs, and wait until they are acknowledged."""

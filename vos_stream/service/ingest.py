@@ -99,6 +99,7 @@ class Ingest:
             self.checkpointer.close()
 
     def _handle(self, messages: list[Message]) -> None:
+        behind = [shard for shard in self.holdings.shards if not shard.ready]
         notices = list(filter(Message.error, messages))
         if notices:
             messages = list(itertools.filterfalse(Message.error, messages))
@@ -110,6 +111,9 @@ class Ingest:
                 self._apply(shard, batch)
         for notice in notices:
             self._notice(notice)
+        for shard in behind:
+            if shard.ready:
+                log.info("caught up", partition=shard.partition, offset=shard.position.offset)
 
     def _being_read(self, partition: int | None) -> Shard | None:
         if partition is None or partition in self._paused_until:

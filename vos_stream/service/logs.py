@@ -79,17 +79,21 @@ def warn_sparingly(event: str, **details: object) -> None:
         log.warning(event, **details)
 
 
-_DENIED = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.GROUP_AUTHORIZATION_FAILED)
+_DENIED = {
+    KafkaError.TOPIC_AUTHORIZATION_FAILED: "that topic",
+    KafkaError.GROUP_AUTHORIZATION_FAILED: "its consumer groups, whose names start with --group",
+}
 _MISMATCHED = (KafkaError.INCONSISTENT_GROUP_PROTOCOL, KafkaError.INVALID_SESSION_TIMEOUT)
 
 
 def consumer_error(error: KafkaError, topic: str) -> None:
     """Stop for an error that will not pass. The client recovers from the rest by itself."""
-    if error.code() in _DENIED:
-        raise VosError(f"Cannot read {topic}: {error.str()}. Grant the ACLs that vos needs.")
+    cause = error.str().rstrip(".")
+    if denied := _DENIED.get(error.code()):
+        raise VosError(f"Cannot read {topic}: {cause}. Grant the ACLs that vos needs on {denied}.")
     if error.fatal() or error.code() in _MISMATCHED:
         raise VosError(
-            f"Cannot read {topic}: {error.str()}. Check the -X settings against the brokers' "
+            f"Cannot read {topic}: {cause}. Check the -X settings against the brokers' "
             "and the other workers', then start the worker again."
         )
     warn_sparingly("kafka reported an error", topic=topic, error=error.str())

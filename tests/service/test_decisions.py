@@ -1,0 +1,103 @@
+"""The worker's decisions, with no broker."""
+
+from pathlib import Path
+
+import pytest
+from confluent_kafka import Message
+
+from vos_stream import VosError
+from vos_stream.kafka.topics import Topics
+from vos_stream.service import http, loops
+from vos_stream.service.applier import unseen
+from vos_stream.service.checkpoints import outdated
+from vos_stream.service.history import Stream
+from vos_stream.service.inbox import Ledger
+from vos_stream.service.replies import route_of
+from vos_stream.service.shard import Position
+from vos_stream.sketch.params import Params
+
+STREAM = Stream("events", "id", 12, Params(memory=256 << 20))
+
+
+def file_at(offset, unique="0"):
+    return Path(f"{offset:020d}-{unique * 8}.vos")
+
+
+def test_pruning_keeps_the_fallback_and_never_touches_a_newer_file():
+    files = [file_at(9), file_at(5), file_at(5, "f"), file_at(3), file_at(2), file_at(1)]
+    assert outdated(files, written=file_at(5)) == [file_at(2), file_at(1)]
+    assert outdated(files, written=file_at(1)) == []
+
+
+@pytest.mark.parametrize(
+    ("offsets", "kept"),
+    [
+        ([5, 6, 7], [5, 6, 7]),
+        ([3, 4, 5], [5]),
+        ([6, 9], [6, 9]),
+        ([5, 6, 5, 6, 7], [5, 6, 7]),
+        ([1], []),
+    ],
+)
+def test_each_offset_is_applied_once(offsets, kept):
+    assert [m.offset() for m in unseen([Message(offset=n) for n in offsets], 5)] == kept
+
+
+@pytest.mark.parametrize(
+    ("saved", "first", "accept", "outcome"),
+    [
+        (None, 0, False, 0),
+        (None, 4, True, 4),
+        (None, 4, False, "--accept-partial-history"),
+        (4, 4, False, 4),
+        (10, 0, False, 10),
+        (3, 4, True, "never applied"),
+        (11, 0, True, "truncated or replaced"),
+    ],
+)
+def test_a_shard_starts_only_where_no_event_is_missed(saved, first, accept, outcome):
+    arguments = 0, saved and Position(saved), first, 10, accept
+    if isinstance(outcome, str):
+        with pytest.raises(VosError, match=outcome):
+            STREAM.starting_point(*arguments)
+    else:
+        assert STREAM.starting_point(*arguments).offset == outcome
+
+
+def test_memory_is_shared_among_the_first_partitions():
+    assert 0 <= (256 << 20) - 12 * STREAM.shard_params.memory < 12 * 8
+
+
+def test_a_query_offset_is_settled_only_when_all_before_it_are():
+    ledger = Ledger()
+    for offset in (4, 5, 7):
+        ledger.open(offset)
+    settled = []
+    for offset in (5, 4, 7):
+        ledger.close(offset)
+        settled.append(ledger.settled)
+    assert settled == [4, 7, 8]
+
+
+@pytest.mark.parametrize(
+    ("topic", "partition", "route"),
+    [
+        (None, None, ("vos.replies", -1)),
+        (b"vos.mine", b"\0\0\1\0", ("vos.mine", 256)),
+        (b"vos.mine", b"1", ("vos.mine", -1)),
+        (b"elsewhere", b"\0\0\0\1", ("vos.replies", -1)),
+        (b"vos.queries", None, ("vos.replies", -1)),
+        (b"vos.\xff\n", None, ("vos.replies", -1)),
+    ],
+)
+def test_a_reply_goes_only_where_it_may(topic, partition, route):
+    headers = {"kafka_replyTopic": topic, "kafka_replyPartition": partition}
+    assert route_of(headers, Topics(), prefix="vos.") == route
+
+
+def test_a_loop_that_stops_making_progress_fails_the_health_check(monkeypatch):
+    running = loops.Loops()
+    running.progressed("ingest")
+    assert http.why_unhealthy(running) is None
+    monkeypatch.setattr(loops, "_STALLED_SECONDS", -1)
+    assert http.why_unhealthy(running) == "stalled: ingest"

@@ -1,0 +1,110 @@
+"""The file format: old files open, and no damage goes unnoticed or reaches a kernel."""
+
+import contextlib
+import json
+import random
+import struct
+import zlib
+from pathlib import Path
+
+import pytest
+import zstandard
+
+from tests.support.fuzz import damaged
+from tests.support.streams import churn
+from vos_stream import Sketch
+from vos_stream.service import checkpoints
+from vos_stream.sketch.arrays import DamagedError
+from vos_stream.sketch.storage import NewerFormatError, content_hash
+
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
+KINDS = {
+    "shared": {"memory": 512, "repeat_memory": 128, "seed": 3},
+    "paper": {"memory": 512, "paper": True, "k": 100, "repeats": "off"},
+    "packed": {"store": "packed", "repeats": "exact"},
+}
+
+
+def sample(kind):
+    """What each fixture holds."""
+    sketch = Sketch(**KINDS[kind])
+    sketch.update([1, "é", -5], [2**70, 7, "x"], [True, True, False])
+    sketch.update([f"u{n % 3}" for n in range(60)], [f"i{n // 2}" for n in range(60)])
+    return sketch
+
+
+def sealed(body):
+    return body + struct.pack("<I", zlib.crc32(body))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_format_1_opens_whole_and_goes_on_as_a_new_sketch_would(kind):
+    old, new = Sketch.load(FIXTURES / f"{kind}.vos"), sample(kind)
+    for sketch in (old, new):
+        sketch.update(*zip(*churn(0, 50), strict=True))
+    assert repr(old) == repr(new)
+    assert content_hash(old._state) == content_hash(new._state)
+    assert old.similar("u0") == new.similar("u0")
+
+
+def test_a_format_1_checkpoint_opens_with_its_source():
+    checkpoint, state = checkpoints.load(FIXTURES / "checkpoint.vos")
+    assert checkpoint.source == checkpoints.Source("vos.events", "topic-id", 2, 63, 1, 2048, 4)
+    assert (checkpoint.params.memory, state.params.memory) == (2048, 512)
+    assert content_hash(state) == content_hash(sample("shared")._state)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_file_cut_at_any_length_or_with_any_byte_changed_is_refused(kind, tmp_path):
+    whole, path = (FIXTURES / f"{kind}.vos").read_bytes(), tmp_path / "file"
+    for at in range(len(whole)):
+        for data in (whole[:at], whole[:at] + bytes([whole[at] ^ 1 << at % 8]) + whole[at + 1 :]):
+            path.write_bytes(data)
+            with pytest.raises(DamagedError, match="Cannot load"):
+                Sketch.load(path)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_damage_under_a_right_checksum_is_refused_or_harmless(kind, tmp_path):
+    whole, path, rng = (FIXTURES / f"{kind}.vos").read_bytes(), tmp_path / "f", random.Random(kind)
+    end = 16 + struct.unpack_from("<I", whole, 12)[0]
+    payload = zstandard.ZstdDecompressor().decompressobj().decompress(whole[end:-4])
+    opened = 0
+    for round_ in range(900):
+        header = damaged(whole[16:end], rng) if round_ % 3 == 0 else whole[16:end]
+        body = zstandard.compress(damaged(payload, rng) if round_ % 3 == 1 else payload)
+        body = damaged(body, rng) if round_ % 3 == 2 else body
+        path.write_bytes(sealed(whole[:12] + struct.pack("<I", len(header)) + header + body))
+        with contextlib.suppress(DamagedError):
+            sketch = Sketch.load(path)
+            sketch.update(*zip(*churn(0, 20, users=3), strict=True))  # under bounds checks
+            sketch.similar("u0")
+            opened += 1
+    assert 0 < opened < 600
+
+
+def test_a_header_cannot_claim_more_memory_than_its_file_holds(tmp_path):
+    whole = (FIXTURES / "shared.vos").read_bytes()
+    end = 16 + struct.unpack_from("<I", whole, 12)[0]
+    header = json.loads(whole[16:end])
+    header["params"]["memory"] = 1 << 41
+    text = json.dumps(header).encode()
+    (tmp_path / "f").write_bytes(
+        sealed(whole[:12] + struct.pack("<I", len(text)) + text + whole[end:-4])
+    )
+    with pytest.raises(DamagedError, match="does not match its size"):
+        Sketch.load(tmp_path / "f")
+
+
+def test_a_newer_version_is_not_taken_for_damage(tmp_path):
+    whole = (FIXTURES / "shared.vos").read_bytes()
+    (tmp_path / "f").write_bytes(sealed(whole[:8] + struct.pack("<I", 2) + whole[12:-4]))
+    with pytest.raises(NewerFormatError, match="Upgrade"):
+        Sketch.load(tmp_path / "f")
+
+
+def test_a_failed_save_leaves_nothing_behind(tmp_path):
+    (tmp_path / "taken").mkdir()
+    with pytest.raises(IsADirectoryError):
+        sample("packed").save(tmp_path / "taken")
+    assert [path.name for path in tmp_path.iterdir()] == ["taken"]
