@@ -1,0 +1,108 @@
+"""The methods under test behind one interface, and the scores of their answers."""
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from statistics import median
+
+import numpy as np
+
+from vos_stream.evaluation.baselines import Baseline, MinHash, OnePermutation, RandomPairing
+from vos_stream.evaluation.streams import Graph, Stream
+from vos_stream.evaluation.truth import Pairs
+from vos_stream.sketch.api import Sketch
+from vos_stream.sketch.jit import F64, I64, Bools
+from vos_stream.sketch.params import MIN_MEMORY, Params
+
+REGISTERS = 100  # the paper's k
+REGISTER_BYTES = 4
+
+BASELINES: dict[str, type[Baseline]] = {
+    "minhash": MinHash,
+    "oph": OnePermutation,
+    "rp": RandomPairing,
+}
+SKETCHES = ("paper", "default", "packed")
+ZERO = "zero"  # answers 0 to everything: a method that scores no better has told us nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    common: F64
+    covered: Bools | None = None  # whether the interval holds the truth, if there is one
+
+
+@dataclass(frozen=True)
+class Score:
+    """A figure is None where no pair, or no interval, defines it."""
+
+    rmse: float | None  # of Jaccard: the paper's ARMSE
+    aape: float | None  # of the common items, over the pairs that have any
+    coverage: float | None
+
+    @staticmethod
+    def of(pairs: Pairs, answers: Answers, which: Bools | slice = slice(None)) -> "Score":
+        errors = (pairs.jaccard(answers.common) - pairs.jaccard(pairs.common))[which]
+        truth, found = pairs.common[which], answers.common[which]
+        if not len(truth):
+            return Score(None, None, None)
+        some = truth > 0
+        return Score(
+            float(np.sqrt(np.mean(errors**2))),
+            float(np.mean(np.abs(found[some] / truth[some] - 1))) if some.any() else None,
+            None if answers.covered is None else float(answers.covered[which].mean()),
+        )
+
+    @staticmethod
+    def median(scores: Sequence["Score"]) -> "Score":
+        return Score(*(median(known) if known else None for known in _columns(scores)))
+
+    @staticmethod
+    def mean(scores: Sequence["Score"]) -> "Score":
+        return Score(*(sum(known) / len(known) if known else None for known in _columns(scores)))
+
+
+def _columns(scores: Sequence[Score]) -> list[list[float]]:
+    columns = zip(*map(astuple, scores), strict=True)
+    return [[value for value in column if value is not None] for column in columns]
+
+
+def new_sketch(name: str, memory: int, seed: int, k: int) -> Sketch:
+    """One of `SKETCHES`. It needs no repeat filter, since the streams here are feasible."""
+    store = "packed" if name == "packed" else "shared"
+    memory = max(memory, MIN_MEMORY)
+    return Sketch(memory, seed=seed, store=store, repeats="off", paper=name == "paper", k=k)
+
+
+class SketchMethod:
+    """The product's own `Sketch`, fed every user's events, since they all add noise."""
+
+    def __init__(self, name: str, graph: Graph, memory: int, seed: int, k: int = Params.k) -> None:
+        self.sketch = new_sketch(name, memory, seed, k)
+        self._names = graph.names
+
+    def update(self, events: Stream) -> None:
+        self.sketch.update(self._names[events.users], events.items, events.follows)
+
+    def answer(self, pairs: Pairs) -> Answers:
+        found = self.sketch.similarities(self._names[pairs.users], self._names[pairs.others])
+        covered = (found.common_low <= pairs.common) & (pairs.common <= found.common_high)
+        return Answers(found.common, covered)
+
+
+class BaselineMethod:
+    """A baseline, kept only for the users who will be asked about: no other affects them."""
+
+    def __init__(self, name: str, graph: Graph, members: I64, k: int, seed: int) -> None:
+        self._baseline = BASELINES[name](len(members), k, seed)
+        self._rows = np.full(len(graph.names), -1)
+        self._rows[members] = np.arange(len(members))
+
+    def update(self, events: Stream) -> None:
+        rows = self._rows[events.users]
+        self._baseline.update(Stream(rows, events.items, events.follows).take(rows >= 0))
+
+    def answer(self, pairs: Pairs) -> Answers:
+        # They get what a sketch has: exact counters, and clipping to the possible range.
+        sizes = pairs.user_items, pairs.other_items
+        common = self._baseline.common(self._rows[pairs.users], self._rows[pairs.others], *sizes)
+        return Answers(np.minimum(common, np.minimum(*sizes)))

@@ -1,0 +1,121 @@
+"""A file's events as arrays, and the paper's fully dynamic stream made from them."""
+
+from array import array
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vos_stream.errors import VosError
+from vos_stream.formats.events import Event
+from vos_stream.sketch.jit import I64, Bools
+
+PAPER_DELETION_EVERY = 2_000_000  # the paper's 1/q
+_FEWEST_DELETIONS = 4
+_DICTIONARY_ENTRY = 16  # bytes beside an item's text, in a table from ids to 32-bit numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """Events over users and items that are numbered from 0."""
+
+    users: I64
+    items: I64
+    follows: Bools
+
+    def __len__(self) -> int:
+        return len(self.users)
+
+    @classmethod
+    def of_edges(cls, edges: I64, follows: Bools) -> Self:
+        return cls(edges >> 32, edges & 0xFFFFFFFF, follows)
+
+    @property
+    def edges(self) -> I64:
+        """Each event's edge as one number, which sorts by user and then by item."""
+        return self.users << 32 | self.items
+
+    def take(self, which: slice | Bools) -> "Stream":
+        return Stream(self.users[which], self.items[which], self.follows[which])
+
+    def feasible(self) -> "Stream":
+        """Without follows of edges that are held, and unfollows of edges that are not."""
+        order = np.argsort(self.edges, kind="stable")
+        edges, follows = self.edges[order], self.follows[order]
+        held = np.zeros(len(self), np.bool_)
+        held[order[1:]] = follows[:-1] & (edges[1:] == edges[:-1])
+        return self.take(self.follows != held)
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    stream: Stream  # feasible, in the file's order
+    names: NDArray[Any]  # each user's id, since a sketch pays for its text
+    dropped: int  # events that changed nothing
+    id_bytes: float  # the mean length of a user's id
+    item_bytes: float  # what exact sets would need for an edge
+
+    @property
+    def has_deletions(self) -> bool:
+        return not self.stream.follows.all()
+
+
+def read_graph(events: Iterable[Event]) -> Graph:
+    user_numbers: dict[str, int] = {}
+    item_numbers: dict[str, int] = {}
+    edges, follows = array("q"), bytearray()
+    for user, item, follow in events:
+        number = user_numbers.setdefault(user, len(user_numbers))
+        edges.append(number << 32 | item_numbers.setdefault(item, len(item_numbers)))
+        follows.append(follow)
+    stream = Stream.of_edges(np.array(edges, np.int64), np.array(follows, np.bool_)).feasible()
+    if not len(stream):
+        raise VosError("The file holds no follows. Check it with `vos load --dry-run FILE`.")
+    # Numbered afresh, so that a user with nothing but stray unfollows does not count.
+    kept, users = np.unique(stream.users, return_inverse=True)
+    names = np.array(list(user_numbers), object)[kept]
+    live = 2 * int(stream.follows.sum()) - len(stream)
+    return Graph(
+        Stream(users, stream.items, stream.follows),
+        names.astype(np.int64) if _are_integers(names, 1 << 63) else names,
+        len(edges) - len(stream),
+        _mean_length(names),
+        _item_bytes(item_numbers, max(live, 1)),
+    )
+
+
+def _are_integers(ids: Iterable[str], limit: int) -> bool:
+    return all(text.isdecimal() and str(int(text)) == text and int(text) < limit for text in ids)
+
+
+def _mean_length(ids: Collection[str]) -> float:
+    return sum(len(text.encode()) for text in ids) / len(ids)
+
+
+def _item_bytes(items: Collection[str], edges: int) -> float:
+    """The cheapest plain form: the ids themselves, or 32-bit numbers and a dictionary."""
+    if _are_integers(items, 1 << 32):
+        return 4.0
+    length = _mean_length(items)
+    itself = 8.0 if _are_integers(items, 1 << 64) else length + 1
+    return min(itself, 4 + len(items) * (length + _DICTIONARY_ENTRY) / edges)
+
+
+def deletion_interval(edges: int) -> int:
+    """The paper's 1/q, shortened so that a small graph still gets several mass deletions."""
+    return min(PAPER_DELETION_EVERY, -(-edges // (_FEWEST_DELETIONS + 1)))
+
+
+def with_mass_deletions(edges: I64, every: int, share: float, rng: np.random.Generator) -> Stream:
+    """Follow the edges in random order. After each `every`, unfollow each live one with
+    probability `share`."""
+    edges, live = rng.permutation(edges), edges[:0]
+    runs: list[I64] = []
+    for start in range(0, len(edges), every):
+        doomed = rng.random(len(live)) < share
+        runs += rng.permutation(live[doomed]), edges[start : start + every]
+        live = np.concatenate([live[~doomed], runs[-1]])
+    follows = np.repeat(np.arange(len(runs)) % 2 == 1, [len(run) for run in runs])
+    return Stream.of_edges(np.concatenate(runs), follows)
