@@ -1,0 +1,73 @@
+"""The paper's runtime experiment: the time of one update as k grows, at equal memory."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from statistics import median
+
+import numpy as np
+
+from vos_stream.evaluation.methods import (
+    BASELINES,
+    REGISTER_BYTES,
+    REGISTERS,
+    SKETCHES,
+    new_sketch,
+)
+from vos_stream.evaluation.streams import Stream
+from vos_stream.sketch.jit import I64
+
+KS = (1, 10, 100, 1000, 10_000, 100_000)
+TIMED_USERS = 128  # at k = 100,000 each takes 400 kB
+_LAMBDA = 2  # an odd sketch has this many times the bits of a baseline's registers
+_EVENTS = 200_000
+_REGISTER_VISITS = 20_000_000  # bounds a run of the methods that visit all k registers
+_MOST_POSITIONS = 1 << 20  # the limit of `Params.k`
+
+
+@dataclass(frozen=True)
+class UpdateTime:
+    k: list[int]
+    nanoseconds: dict[str, list[float]]  # of this thread's CPU time an event, the median run
+    ratios: dict[str, list[float]]  # to the paper's sketch at k = 100
+
+
+def update_time(stream: Stream, users: I64, runs: int, tell: Callable[[str], None]) -> UpdateTime:
+    """Time the events of these users. A round covers every case, so all share any slow spell."""
+    events = _repeated(stream.take(np.isin(stream.users, users)))
+    names = (*BASELINES, *SKETCHES)
+    for name in names:  # compiles the kernels
+        _time(name, events, 1)
+    rounds = []
+    for run in range(runs):
+        tell(f"round {run + 1} of {runs}")
+        rounds.append({(name, k): _time(name, events, k) for k in KS for name in names})
+    times = {name: [median(each[name, k] for each in rounds) for k in KS] for name in names}
+    unit = times["paper"][KS.index(REGISTERS)]
+    ratios = {name: [value / unit for value in values] for name, values in times.items()}
+    return UpdateTime(list(KS), times, ratios)
+
+
+def _repeated(stream: Stream) -> Stream:
+    """The stream, undone and redone until it is long enough to time. That keeps it feasible."""
+    rows = np.unique(stream.users, return_inverse=True)[1]
+    there = rows, stream.items, stream.follows
+    back = rows[::-1], stream.items[::-1], ~stream.follows[::-1]
+    both = zip(there, back, strict=True)
+    return Stream(*(np.resize(np.concatenate(columns), _EVENTS) for columns in both))
+
+
+def _time(name: str, events: Stream, k: int) -> float:
+    users = int(events.users.max()) + 1
+    if name in ("minhash", "rp"):
+        events = events.take(slice(_REGISTER_VISITS // k))
+    if name in BASELINES:
+        update = partial(BASELINES[name](users, k, 0).update, events)
+    else:
+        positions = min(_LAMBDA * 8 * REGISTER_BYTES * k, _MOST_POSITIONS)
+        sketch = new_sketch(name, REGISTER_BYTES * k * users, 0, positions)
+        update = partial(sketch.update, events.users, events.items, events.follows)
+    start = time.thread_time_ns()
+    update()
+    return max(time.thread_time_ns() - start, 1) / len(events)
