@@ -1,0 +1,153 @@
+"""`vos plan`: recommend a store and a size."""
+
+import dataclasses
+import json
+import math
+from functools import partial
+from typing import TYPE_CHECKING
+
+import click
+
+from vos_stream.cli.file_options import file_options
+from vos_stream.cli.options import SIZE, option
+from vos_stream.cli.tables import print_table
+from vos_stream.formats.files import EdgeFile, FileOptions
+from vos_stream.sketch.ids import MAX_ID_BYTES
+from vos_stream.sketch.params import REPEAT_MODES, STORES, Params
+from vos_stream.units import format_size
+
+if TYPE_CHECKING:
+    from vos_stream.evaluation.sizing import Plan
+
+_COUNT = click.IntRange(1, 10**14)
+_ID_BYTES = click.IntRange(1, MAX_ID_BYTES)
+_ASSUMED_BYTES = 8
+_GUESSED = "The shared store's error rests on guessed set sizes. A FILE or --set-size does better."
+
+
+@click.command()
+@click.argument("file", type=click.Path(allow_dash=True, readable=False), required=False)
+@option("--users", type=_COUNT, metavar="N", help="Users who follow anything.")
+@option("--edges", type=_COUNT, metavar="N", help="Live edges, at their peak.")
+@option("--error", type=click.FloatRange(0, 1), default=0.02, help="The tolerable RMSE of Jaccard.")
+@option(
+    "--set-size",
+    type=click.IntRange(1, 10**9),
+    metavar="N",
+    show_default="users with 5 items or more",
+    help="The items of each user in the pairs that you will ask about.",
+)
+@option(
+    "--jaccard",
+    type=click.FloatRange(0, 1),
+    show_default="0.02",
+    help="With --set-size: the similarity of those pairs.",
+)
+@option("--events-per-second", type=click.IntRange(0, 10**10), default=0, metavar="N", help="Peak.")
+@option("--worker-memory", type=SIZE, default="8GiB", help="The most that one worker may use.")
+@option("--store", type=click.Choice(STORES), show_default="the smaller", help="Insist on a store.")
+@option("--repeats", type=click.Choice(REPEAT_MODES), default=Params.repeats, help="As in vos run.")
+@option(
+    "--id-bytes",
+    type=_ID_BYTES,
+    metavar="N",
+    show_default=f"from FILE, or {_ASSUMED_BYTES}",
+    help="The length of a user's id.",
+)
+@option(
+    "--item-bytes",
+    type=_ID_BYTES,
+    metavar="N",
+    show_default=f"from FILE, or {_ASSUMED_BYTES}",
+    help="What an item would take in an exact set.",
+)
+@option("--json", "as_json", is_flag=True, help="Print the plan as JSON.")
+@file_options
+def plan(
+    file: str | None,
+    users: int | None,
+    edges: int | None,
+    error: float,
+    set_size: int | None,
+    jaccard: float | None,
+    events_per_second: int,
+    worker_memory: int,
+    store: str | None,
+    repeats: str,
+    id_bytes: int | None,
+    item_bytes: int | None,
+    as_json: bool,
+    file_options: FileOptions,
+) -> None:
+    """Recommend a store, its memory and a partition count, and print the `vos run` line.
+
+    Give --users and --edges, or a FILE with all the edges of some users. With FILE, either
+    --users or --edges scales the sample up to the whole graph.
+    """
+    if file is None and not (users and edges):
+        raise click.UsageError("Give --users and --edges, or a sample FILE.")
+    if file is not None and users and edges:
+        raise click.UsageError("FILE fixes the edges a user: give --users or --edges, not both.")
+    if users and edges and edges < users:
+        raise click.UsageError("--edges is below --users. Count only users who follow anything.")
+    if jaccard is not None and set_size is None:
+        raise click.UsageError("--jaccard describes the pairs of --set-size. Give that too.")
+    if math.isnan(error + (jaccard or 0)):  # NaN passes click's range
+        raise click.UsageError("--error and --jaccard must be numbers from 0 to 1.")
+
+    from vos_stream.evaluation.forecast import Workload, pair_of_size
+    from vos_stream.evaluation.sizing import Needs, make_plan
+    from vos_stream.evaluation.streams import read_graph
+
+    pairs = pair_of_size(set_size, 0.02 if jaccard is None else jaccard) if set_size else None
+    if users and edges:
+        workload = Workload.assumed(users, edges, _ASSUMED_BYTES, _ASSUMED_BYTES, pairs)
+    else:
+        tell = partial(click.echo, err=True)
+        graph = read_graph(EdgeFile(str(file), file_options, announce=tell, warn=tell))
+        workload = Workload.sampled(graph, pairs).scaled_to(users, edges)
+    workload = dataclasses.replace(
+        workload,
+        id_bytes=id_bytes or workload.id_bytes,
+        item_bytes=item_bytes or workload.item_bytes,
+    )
+    made = make_plan(workload, Needs(error, events_per_second, worker_memory, repeats, store))
+    if file is None and set_size is None:
+        made.notes.append(_GUESSED)
+    if as_json:
+        click.echo(json.dumps(dataclasses.asdict(made), allow_nan=False))
+    else:
+        _print(made)
+
+
+def _print(made: "Plan") -> None:
+    click.echo(
+        f"A forecast for {made.users:,} users and {made.edges:,} edges, "
+        f"at a Jaccard RMSE of {made.tolerable_error:g} or less.\n"
+    )
+    columns = [
+        {
+            "Meets the error": "yes" if each.meets_error else "no",
+            "Jaccard RMSE": f"{each.error:.4f}",
+            "Beta": f"{each.beta:.4f}",
+            "Store": format_size(each.store_bytes),
+            "User table": format_size(each.user_table_bytes),
+            "Repeat filter": format_size(each.repeat_filter_bytes),
+            "All state": format_size(each.total_bytes),
+            "Bytes an edge": f"{each.total_bytes / made.edges:,.1f}",
+            "Partitions": f"{each.partitions:,}",
+            "Workers": f"{each.workers:,}",
+            "Peak of a worker": format_size(each.worker_bytes),
+        }
+        for each in made.options
+    ]
+    print_table(
+        ["", *(each.store for each in made.options)],
+        ([name, *(column[name] for column in columns)] for name in columns[0]),
+    )
+    click.echo(f"\nExact sets would take at least {format_size(made.exact_bytes)}.")
+    for note in made.notes:
+        click.echo(note)
+    if made.recommended:
+        workers = made.recommended.workers
+        click.echo(f"\nRun {workers:,} worker{'s' * (workers > 1)} with:\n\n  {made.command}")
