@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint chaos kafka-jars
+.PHONY: bench demo test lint chaos kafka-jars
 
 demo: .venv/product
 	$(BIN)/vos demo
@@ -32,3 +32,18 @@ $(BIN)/python:
 .venv/dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/product
+
+# The peers live apart from the product, and Quix Streams apart from the rest: it pins an older
+# confluent-kafka. `make bench GRAPH=soc-Slashdot0902.txt.gz ONLY="library ingest"` runs some.
+bench: .venv-bench/done .venv-quix/done
+	.venv-bench/bin/python -m benchmarks $(addprefix --graph=,$(GRAPH)) $(ONLY)
+
+.venv-bench/done: pyproject.toml benchmarks/peers/requirements.txt
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/pip install --quiet --editable '.[plots,registry]' -r benchmarks/peers/requirements.txt
+	touch $@
+
+.venv-quix/done: benchmarks/peers/requirements-quix.txt
+	$(PYTHON) -m venv .venv-quix
+	.venv-quix/bin/pip install --quiet -r $<
+	touch $@

@@ -1,0 +1,78 @@
+"""Real Kafka and real workers, for the benchmarks that need them."""
+
+import shutil
+import tempfile
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+
+from benchmarks.graphs import Graph
+from tests.support.kafka import Kafka
+from tests.support.service import Service
+from tests.support.topics import unique_topics
+from tests.support.workers import Worker
+from vos_stream.formats.events import Event
+from vos_stream.loading.messages import encode_event
+
+PARTITIONS = 12
+DEFAULTS = ("--memory=256MiB", "--repeat-memory=4MiB")  # the tests' workers are smaller
+
+
+def real_kafka() -> Kafka:
+    return Kafka(heap="2g", full_jit=True)
+
+
+@contextmanager
+def deployment(kafka: Kafka) -> Iterator[Service]:
+    kafka.create_topics(topics := unique_topics(), PARTITIONS)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Service(kafka.servers, topics, Path(folder)) as service,
+    ):
+        yield service
+
+
+def start(service: Service, *options: str) -> Worker:
+    """A worker with default settings."""
+    return service.start(*DEFAULTS, *options, quick=())
+
+
+def events_of(graph: Graph, follow: bool = True) -> list[Event]:
+    return [Event(user, item, follow) for user, item in zip(*graph.texts(), strict=True)]
+
+
+def passes(graph: Graph, count: int) -> Iterator[tuple[str, bytes]]:
+    """Keys and values that follow every edge, unfollow every edge, and so on."""
+    both = [
+        [(e.user, encode_event(e)) for e in events_of(graph, follow)] for follow in (True, False)
+    ]
+    for number in range(count):
+        yield from both[number % 2]
+
+
+@contextmanager
+def caught_up(service: Service, events: int, *options: str) -> Iterator[tuple[Worker, float]]:
+    """A new worker that has read the whole topic, and its events a second by its own log."""
+    state_dir = service.folder / (name := uuid.uuid4().hex)
+    with start(service, f"--group={name}", f"--state-dir={state_dir}", *options) as worker:
+        deadline = time.monotonic() + 600
+        while len(ends := worker.logged("caught up")) < PARTITIONS:
+            if worker.process.poll() is not None or time.monotonic() > deadline:
+                raise RuntimeError(f"the worker did not catch up:\n{worker.log[-3000:]}")
+            time.sleep(0.25)  # and no scraping, which would take its time
+        if (applied := worker.metric("vos_events_total")) != events:
+            raise RuntimeError(f"the worker applied {applied:,.0f} of {events:,} events")
+        first, last = worker.logged("partitions assigned")[0], ends[-1]
+        took = datetime.fromisoformat(last["timestamp"]) - datetime.fromisoformat(
+            first["timestamp"]
+        )
+        yield worker, events / took.total_seconds()
+    shutil.rmtree(state_dir)
+
+
+def worker_rate(service: Service, events: int, *options: str) -> float:
+    with caught_up(service, events, *options) as (_, rate):
+        return rate

@@ -1,0 +1,81 @@
+"""Memory and queries, against exact sets in Redis on loopback."""
+
+import shutil
+import subprocess
+from collections import defaultdict
+from functools import partial
+from typing import Any
+
+import redis
+
+from benchmarks.graphs import Graph
+from benchmarks.library import in_batches
+from benchmarks.report import Report, medians, seconds
+from tests.support.processes import end, spawn
+from tests.support.waiting import free_port, wait_for
+from vos_stream import Sketch
+
+
+def run(graphs: list[Graph], report: Report) -> None:
+    if not shutil.which("redis-server"):
+        print("\nSkipped the Redis comparison: install redis-server.")
+        return
+    port = free_port()
+    command = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
+    server = spawn(command, stdout=subprocess.DEVNULL)
+    try:
+        client = redis.Redis("127.0.0.1", port)
+        wait_for(partial(_answers, client), "Redis")
+        graph, rows = graphs[0], []
+        pairs = graph.pairs(20_000).tolist()
+        rows += _compare(client, "integer", graph.users.tolist(), graph.items.tolist(), pairs)
+        rows += _compare(client, "text", *graph.texts(), [[f"user{u}" for u in p] for p in pairs])
+    finally:
+        end(server)
+    headings = ["Store", "Ids", "Bytes an edge", "Pairs/s in a batch", "One pair, µs"]
+    report.table(f"Against Redis sets ({graph.name})", headings, rows)
+
+
+def _answers(client: redis.Redis) -> bool:
+    try:
+        return bool(client.ping())
+    except redis.ConnectionError:
+        return False
+
+
+def _compare(
+    client: redis.Redis, ids: str, users: list[Any], items: list[Any], pairs: list[list[Any]]
+) -> list[list[object]]:
+    client.flushall()
+    empty = client.info("memory")["used_memory"]
+    for batch in in_batches(users, items):
+        groups, pipeline = defaultdict(list), client.pipeline(transaction=False)
+        for user, item in zip(*batch, strict=True):
+            groups[user].append(item)
+        for user, members in groups.items():
+            pipeline.sadd(user, *members)
+        pipeline.execute()
+    sizes = {"Redis": client.info("memory")["used_memory"] - empty}
+    listed = list(zip(*pairs, strict=True))
+
+    def pipelined() -> object:
+        pipeline = client.pipeline(transaction=False)
+        for pair in listed:
+            pipeline.sintercard(2, pair)
+        return pipeline.execute()
+
+    batched = {"Redis": pipelined}
+    single = {"Redis": lambda: [client.sintercard(2, pair) for pair in listed[:1000]]}
+    for name, store in (("vos, packed", "packed"), ("vos, shared at 16 B an edge", "shared")):
+        sketch = Sketch(16 * len(users), store=store, repeats="off")
+        sketch.update(users, items)
+        sizes[name], batched[name] = sketch.nbytes, partial(sketch.similarities, *pairs)
+        single[name] = lambda sketch=sketch: [sketch.similarity(*pair) for pair in listed[:1000]]
+    batch_times, single_times = (
+        medians({name: partial(seconds, work) for name, work in works.items()})
+        for works in (batched, single)
+    )
+    return [
+        [name, ids, size / len(users), len(listed) / batch_times[name], 1000 * single_times[name]]
+        for name, size in sizes.items()
+    ]
