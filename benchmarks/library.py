@@ -25,6 +25,10 @@ def peer_seconds(batches: Callable[[], Batches], peer: Callable[[Batches], objec
     return seconds(partial(peer, batches()))
 
 
+def _tenth(batches: Batches) -> Batches:
+    return [(users[: len(users) // 10], items[: len(items) // 10]) for users, items in batches]
+
+
 def run(graphs: list[Graph], report: Report) -> None:
     _updates(graphs[0], report)
     _pairs(graphs[0], report)
@@ -44,7 +48,9 @@ def _updates(graph: Graph, report: Report) -> None:
             "vos, packed": partial(update_seconds, ours, store="packed"),
             **{name: partial(peer_seconds, theirs, peer) for name, peer in PEERS.items()},
         }
-        times = medians(contenders)
+        # Far the slowest, so it gets a tenth of each batch and its time is scaled up.
+        tenth = partial(peer_seconds, lambda theirs=theirs: _tenth(theirs()), PEERS["datasketch"])
+        times = medians(contenders | {"datasketch": lambda tenth=tenth: 10 * tenth()})
         rates.append({name: len(graph) / time / 1e6 for name, time in times.items()})
         ratio = min(times[name] for name in PEERS) / times["vos, default"]
         report.at_least(f"update, {kind} / fastest peer", ratio, target)

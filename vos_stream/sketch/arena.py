@@ -43,6 +43,7 @@ def _allocate(arena: U16, books: I64, cells: Word) -> Word:
     start = books[cells]
     if start:
         books[cells] = i64(arena[CELL * start]) | i64(arena[CELL * start + 1]) << 16
+        prefetch(arena, CELL * books[cells])
     else:
         start = books[TOP]
         books[TOP] += cells
@@ -87,6 +88,14 @@ def _rank(arena: U16, at: Word, ones: Word, position: Word) -> Word:
     return low + i64(size == 1 and arena[u64(at + low)] < position)
 
 
+@inline
+def _prefetch_block(arena: U16, blocks: U32, row: Word, position: Word) -> None:
+    at, size = CELL * i64(blocks[row, START]), min(i64(blocks[row, ONES]), BITMAP)
+    for quarter in range(5):  # all of a short run, and a long one's first search steps
+        prefetch(arena, at + (size * quarter >> 2))
+    prefetch(arena, at + (size * position >> 16))  # about where the search will end
+
+
 @kernel
 def flip(
     arena: U16, blocks: U32, books: I64, rows: I64, positions: U32, first: int, scratch: U16
@@ -97,10 +106,7 @@ def flip(
             return i
         if i + 2 * AHEAD < len(rows):
             prefetch(blocks, 2 * rows[i + 2 * AHEAD])
-            ahead = rows[i + AHEAD]
-            # Positions are spread about evenly, so this is near where the search will end.
-            guess = min(i64(blocks[ahead, ONES]), BITMAP) * i64(positions[i + AHEAD]) >> 16
-            prefetch(arena, CELL * i64(blocks[ahead, START]) + guess)
+            _prefetch_block(arena, blocks, rows[i + AHEAD], i64(positions[i + AHEAD]))
         row, position = rows[i], i64(positions[i])
         start, ones = i64(blocks[row, START]), i64(blocks[row, ONES])
         at = CELL * start
@@ -136,6 +142,7 @@ def repack(old: U16, blocks: U32, new: U16) -> None:
     """Copy the live blocks to `new`, in row order and with no gaps."""
     top = 1
     for row in range(len(blocks)):
+        prefetch(old, CELL * i64(blocks[min(row + 2 * AHEAD, len(blocks) - 1), START]))
         ones = i64(blocks[row, ONES])
         if ones:
             move16(new, CELL * top, old, CELL * i64(blocks[row, START]), min(ones, BITMAP))

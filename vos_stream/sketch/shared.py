@@ -67,7 +67,8 @@ class SharedStore:
     def read(self, rows: I64) -> U64:
         words = np.zeros((len(rows), self._geometry.words), np.uint64)
         if self._paper:
-            _read_bits(self._array, self._users.keys(rows), self._geometry.bounds[-1], words)
+            bits = np.empty(self._geometry.bounds[-1], np.int64)
+            _read_bits(self._array, self._users.keys(rows), bits, words)
         else:
             _read_words(self._array, self._users.keys(rows), words)
         return words
@@ -150,8 +151,11 @@ def _read_words(array: U64, users: U64, words: U64) -> None:
 
 
 @kernel
-def _read_bits(array: U64, users: U64, k: int, words: U64) -> None:
+def _read_bits(array: U64, users: U64, bits: I64, words: U64) -> None:
     for i in range(len(users)):
-        for j in range(k):
-            bit = _f(array, True, users[i], j)
-            words[i, j >> 6] |= ((array[u64(bit >> 6)] >> u64(bit & 63)) & u64(1)) << u64(j & 63)
+        for j in range(len(bits)):
+            bits[j] = _f(array, True, users[i], j)
+        for j in range(len(bits)):
+            prefetch(array, bits[min(j + 4 * AHEAD, len(bits) - 1)] >> 6)
+            bit = (array[u64(bits[j] >> 6)] >> u64(bits[j] & 63)) & u64(1)
+            words[i, j >> 6] |= bit << u64(j & 63)
