@@ -19,7 +19,7 @@ from benchmarks.report import Report
 from tests.support.processes import end, spawn
 from tests.support.service import Service
 
-TRIPS, ROUNDS = 400, 5
+TRIPS, ROUNDS = 300, 5
 _ECHO = Path(__file__).parent / "peers" / "echo.py"
 _CHUNK = 2000
 
@@ -56,6 +56,7 @@ def _percentiles(echo: Asker, vos: Asker) -> dict[str, np.ndarray]:
     """The median over the rounds of each round's p50 and p99. The three kinds take turns."""
     trips = [[echo.trip(), vos.trip(), vos.trip(fresh=True)] for _ in range(TRIPS * (ROUNDS + 1))]
     rounds = np.reshape(trips, (ROUNDS + 1, TRIPS, 3))[1:]
+    print(f"Longest trips, ms: {np.max(trips, axis=0).round()}", file=sys.stderr, flush=True)
     figures = np.median(np.percentile(rounds, [50, 99], axis=1), axis=1).T
     return dict(zip(("echo", "query", "fresh query"), figures, strict=True))
 

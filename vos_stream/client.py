@@ -3,6 +3,7 @@
 import threading
 import time
 import uuid
+import weakref
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ import msgspec
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
 from vos_stream.errors import VosError, printable
+from vos_stream.formats.events import Event, encode_event
 from vos_stream.kafka.settings import Connection
 from vos_stream.kafka.topics import Cluster, Topics
 from vos_stream.sketch.ids import Id, id_text
@@ -41,6 +43,8 @@ class Client:
         self._timeout = timeout
         self._cluster = Cluster(self._connection, timeout=min(timeout, 10.0))
         self._producer = self._connection.producer()
+        # So that a program that exits without closing its client still sends its last events.
+        self._flush_at_exit = weakref.finalize(self, self._producer.flush, timeout)
         self._consumer: Consumer | None = None
         self._asking = threading.Lock()
         self._listened_at = -_STALE_SECONDS
@@ -55,10 +59,10 @@ class Client:
         self.close()
 
     def follow(self, user: Id, item: Id) -> None:
-        self._publish(user, item, "follow")
+        self._publish(user, item, True)
 
     def unfollow(self, user: Id, item: Id) -> None:
-        self._publish(user, item, "unfollow")
+        self._publish(user, item, False)
 
     def similarity(self, user: Id, other: Id, *, fresh: bool = True) -> Similarity:
         query = {"user": _plain(user, "user"), "other": _plain(other, "other"), "fresh": fresh}
@@ -94,20 +98,21 @@ class Client:
     def close(self) -> None:
         if not self._closed:
             self._closed = True
+            self._flush_at_exit.detach()
             try:
                 self.flush()
             finally:
                 if self._consumer:
                     self._consumer.close()
 
-    def _publish(self, user: Id, item: Id, op: str) -> None:
-        key = id_text(user, "user")
-        self._send(self._topics.events, {"user": key, "item": id_text(item, "item"), "op": op}, key)
+    def _publish(self, user: Id, item: Id, follow: bool) -> None:
+        event = Event(id_text(user, "user"), id_text(item, "item"), follow)
+        self._send(self._topics.events, encode_event(event), event.user)
 
-    def _send(self, topic: str, content: dict[str, Any], key: str, **headers: Any) -> None:
+    def _send(self, topic: str, value: bytes, key: str, **headers: Any) -> None:
         if self._closed:
             raise VosError("The client is closed. Make a new one.")
-        value, deadline = msgspec.json.encode(content), time.monotonic() + self._timeout
+        deadline = time.monotonic() + self._timeout
         try:
             if topic not in self._checked:
                 self._cluster.partition_count(topic)
@@ -135,8 +140,8 @@ class Client:
         with self._asking:
             self.flush()
             consumer, query_id = self._listen(), uuid.uuid4().hex
-            query, replies = {"id": query_id, **query}, self._topics.replies
-            self._send(self._topics.queries, query, query_id, kafka_replyTopic=replies)
+            value, replies = msgspec.json.encode({"id": query_id, **query}), self._topics.replies
+            self._send(self._topics.queries, value, query_id, kafka_replyTopic=replies)
             self.flush()
             deadline = time.monotonic() + self._timeout
             while time.monotonic() < deadline:

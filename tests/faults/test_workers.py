@@ -1,6 +1,7 @@
 """Workers that come, go, die and freeze, on real Kafka."""
 
 import json
+import os
 import signal
 
 import pytest
@@ -94,6 +95,27 @@ def test_other_protocols_and_separate_state_folders_change_no_bit(service, tmp_p
         service.balanced([two])
     traffic.check()
     assert service.finish([two], folders) == service.undisturbed()
+
+
+def test_a_rebalance_during_a_restore_is_harmless(service):
+    service.publish(churn(seed=12, length=2000))
+    whole = service.finish([service.start().ready()])
+    # Opening a named pipe blocks, so it stands for a checkpoint that takes very long to load.
+    pipe = service.state_dir / "partition-0001" / f"{10**9:020d}-00000000.vos"
+    os.mkfifo(pipe)
+    first = service.start()
+    wait_for(lambda: first.logged("restored from"), "the restores to begin")
+    second = service.start()
+    wait_for(
+        lambda: first.logged("partitions revoked") and second.logged("partitions assigned"),
+        "a move",
+    )
+    assert (first.get("/healthz")[0], 1 in first.partitions() | second.partitions()) == (200, False)
+
+    release = os.open(pipe, os.O_RDWR)
+    pipe.unlink()
+    os.close(release)
+    assert service.finish(service.balanced([first, second])) == whole
 
 
 def test_added_partitions_are_picked_up_and_answers_stay_right(service):

@@ -1,6 +1,8 @@
 """One worker, shared by these tests, answers through the topics."""
 
 import json
+import subprocess
+import sys
 from dataclasses import asdict
 
 import pytest
@@ -157,3 +159,14 @@ def test_the_commands_print_answers_and_keep_ids_harmless(running):
     refused = vos("similar", "o", "--top=501", *where)
     assert (refused.returncode, refused.stdout) == (1, "")
     assert "from 1 to 500" in refused.stderr
+
+
+def test_a_client_that_is_never_closed_still_sends_its_events(running):
+    code = f"""
+from vos_stream import Client
+client = Client({running.servers!r}, events_topic={running.topics.events!r})
+for n in range(1000):
+    client.follow("careless", f"k{{n}}")
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+    assert running.ask({"user": "careless", "other": "u0"})[0]["user_items"] == 1000

@@ -146,3 +146,23 @@ def test_a_taken_port_is_one_clear_message(service):
 def test_an_unwritable_state_folder_is_one_clear_message(service, tmp_path):
     (tmp_path / "file").touch()  # permissions would not stop root
     assert "another with --state-dir" in service.start(f"--state-dir={tmp_path}/file/s").failure()
+
+
+def test_a_long_scan_holds_up_no_event_checkpoint_or_pair_query(service):
+    def replied():
+        return search[0].encode() in {m.key() for m in service.messages(service.topics.replies)}
+
+    service.publish(Event(f"u{n}", "x", True) for n in range(20_000))
+    # Each digest takes a million hashes to read, so this scan would last for minutes.
+    slow = "--paper", "--k=1000000", "--query-timeout=1h", "--checkpoint-interval=100ms"
+    worker = service.start(*slow).ready()
+    search = service.submit([{"user": "u0", "top": 3}])
+    for count in range(1, 6):
+        written = worker.metric("vos_checkpoint_seconds_count")
+        service.publish([Event("new", f"i{count}", True)])
+        assert service.ask({"user": "new", "other": "u0"})[0]["user_items"] == count
+        wait_for(
+            lambda n=written: worker.metric("vos_checkpoint_seconds_count") > n, "a checkpoint"
+        )
+    assert not replied()
+    worker.stop()

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from tests.support.streams import churn, exact_sets
-from vos_stream import Sketch
+from vos_stream import Sketch, VosError
 from vos_stream.formats.events import Event
 from vos_stream.sketch.columns import texts
 from vos_stream.sketch.storage import content_hash
@@ -165,3 +165,19 @@ def test_a_copy_is_independent(make):
         assert twin.similar("u0") == sketch.similar("u0")
         twin.follow("new", "x")
         assert [s.similarity("new", "u0").user_items for s in (twin, sketch)] == [1, 0]
+
+
+def test_a_sketch_whose_update_was_cut_short_refuses_to_answer_or_be_saved(
+    make, monkeypatch, tmp_path
+):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    sketch = make()
+    with monkeypatch.context() as patch:
+        patch.setattr(sketch._state.store, "flip", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            sketch.update(["a"], ["x"])
+    for use in (lambda: sketch.similarity("a", "b"), lambda: sketch.save(tmp_path / "file")):
+        with pytest.raises(VosError, match="cut short"):
+            use()

@@ -86,7 +86,7 @@ def evaluate(
         raise click.UsageError("--deletion-share must be a number from 0 to 1.")
     if plots:  # checked now, and not after the measurements
         if not find_spec("matplotlib"):
-            raise VosError("--plots needs matplotlib: pip install 'vos-stream[plots]'.")
+            raise VosError("--plots needs matplotlib: pip install '.[plots]' in the clone.")
         with _writing(plots):
             plots.mkdir(parents=True, exist_ok=True)
 

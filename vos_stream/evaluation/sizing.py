@@ -10,7 +10,7 @@ from vos_stream.evaluation.forecast import Workload
 from vos_stream.sketch.params import STORES, Params
 from vos_stream.units import format_size
 
-WORKER_BASE_BYTES = 350 << 20  # the interpreter, the kernels and the Kafka clients' buffers
+WORKER_BASE_BYTES = 400 << 20  # the interpreter, the kernels and the Kafka clients' buffers
 WORKER_EVENTS_PER_SECOND = 500_000  # with one JSON event a message
 
 MOST_BETA = 0.04  # under the 0.05 at which the supplied alert fires

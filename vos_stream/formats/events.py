@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import msgspec
+
 from vos_stream.errors import VosError
 
 # Compared in lower case.
@@ -22,6 +24,13 @@ class Event(NamedTuple):
     user: str
     item: str
     follow: bool
+
+
+def encode_event(event: Event) -> bytes:
+    user, item, follow = event
+    return msgspec.json.encode(
+        {"user": user, "item": item, "op": "follow" if follow else "unfollow"}
+    )
 
 
 Headers = Sequence[tuple[str, str | bytes | None]]

@@ -8,6 +8,5 @@ process.
 """
 
 from vos_stream.loading.loader import PARTITIONERS, Loader, LoadOptions
-from vos_stream.loading.messages import encode_event
 
-__all__ = ["PARTITIONERS", "LoadOptions", "Loader", "encode_event"]
+__all__ = ["PARTITIONERS", "LoadOptions", "Loader"]

@@ -7,7 +7,9 @@ from confluent_kafka import KafkaError, TopicPartition
 
 from vos_stream.errors import VosError
 from vos_stream.kafka.settings import Connection
-from vos_stream.loading.messages import HEADER
+
+# On each message of a load. Its value is `<load id>:<event number from 0>`.
+HEADER = "vos-load"
 
 # A request that the dead loader had already sent may still be on its way into the log.
 _QUIET_SECONDS = 2.0

@@ -26,7 +26,6 @@ class Shard:
     saved: Position | None = None  # what the newest checkpoint holds
     saved_at: float = 0.0  # when that was last known to be all of the shard
     lock: threading.Lock = field(default_factory=threading.Lock)
-    _torn: bool = False
 
     @property
     def ready(self) -> bool:
@@ -34,11 +33,7 @@ class Shard:
 
     def apply(self, batch: Batch, trusted: Bools, position: Position) -> Applied:
         with self.lock:
-            try:
-                applied = self.state.apply(batch.users, batch.items, batch.follows, trusted)
-            except BaseException:
-                self._torn = True
-                raise
+            applied = self.state.apply(batch.users, batch.items, batch.follows, trusted)
             self.position = position
             return applied
 
@@ -50,8 +45,6 @@ class Shard:
 
     def snapshot(self) -> tuple[SketchState, Position]:
         with self.lock:
-            if self._torn:
-                raise RuntimeError("an update failed half way, so the shard matches no offset")
             return self.state.copy(), self.position
 
 

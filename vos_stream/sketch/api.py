@@ -58,6 +58,7 @@ class Sketch:
     @contextmanager
     def _current(self) -> Iterator[SketchState]:
         with self._lock:
+            self._state.check_whole()
             self._flush()
             yield self._state
 

@@ -15,12 +15,12 @@ from vos_stream.sketch.users import COUNT, UserTable
 
 _SPARE_CELLS = 4 * BITMAP_CELLS
 _MERGE_ROWS = 4096
+_SCAN_ENTRIES = 1 << 22
 
 
 class PackedStore:
     beta = 0.0
     noise = NO_NOISE
-    scan_rows = 131_072
 
     def __init__(self, geometry: Geometry, users: UserTable) -> None:
         self._geometry = geometry
@@ -31,6 +31,11 @@ class PackedStore:
     @property
     def nbytes(self) -> int:
         return self._arena.nbytes + self._blocks.nbytes + self._books.nbytes
+
+    @property
+    def scan_rows(self) -> int:
+        """The users that a search takes at a time: a few milliseconds' work."""
+        return _SCAN_ENTRIES // (CELL * int(self._books[LIVE]) // max(len(self._users), 1) + 16)
 
     def flip(self, rows: I64, user_keys: U64, positions: U32) -> None:
         self._flip(rows, positions)

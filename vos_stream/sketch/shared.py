@@ -29,10 +29,10 @@ from vos_stream.sketch.jit import (
 )
 from vos_stream.sketch.users import UserTable
 
+_SCAN_READS = 1 << 19
+
 
 class SharedStore:
-    scan_rows = 2048  # users that a search takes at a time: a few milliseconds' work
-
     def __init__(self, geometry: Geometry, users: UserTable, memory: int, paper: bool) -> None:
         self._geometry = geometry
         self._users = users
@@ -57,6 +57,11 @@ class SharedStore:
     @property
     def nbytes(self) -> int:
         return self._array.nbytes
+
+    @property
+    def scan_rows(self) -> int:
+        """The users that a search takes at a time: a few milliseconds' work."""
+        return max(_SCAN_READS // (self._geometry.words * (64 if self._paper else 1)), 1)
 
     def flip(self, rows: I64, user_keys: U64, positions: U32) -> None:
         bits = np.empty(len(rows), np.int64)

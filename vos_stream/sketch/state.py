@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vos_stream.errors import VosError
 from vos_stream.sketch.arrays import Arrays
 from vos_stream.sketch.columns import Column
 from vos_stream.sketch.digests import Digests, Known
@@ -33,6 +34,7 @@ class SketchState:
         self.params = params
         self.geometry = geometry_of(params)
         self.edges = 0
+        self._torn = False
         self.users = UserTable()
         self.store = (
             SharedStore(self.geometry, self.users, params.memory, params.paper)
@@ -56,11 +58,20 @@ class SketchState:
                 f"got {len(users)} users, {len(items)} items and {len(follows)} operations; "
                 "each event needs one of each"
             )
-        applied = Applied()
+        self.check_whole()
+        applied, self._torn = Applied(), True
         for start in range(0, len(users), _STEP):
             part = slice(start, start + _STEP)
             self._apply(users.take(part), items.take(part), follows[part], trusted[part], applied)
+        self._torn = False
         return applied
+
+    def check_whole(self) -> None:
+        if self._torn:
+            raise VosError(
+                "An update was cut short, so this sketch holds part of a batch. "
+                "Load its last saved file, or build it again."
+            )
 
     def _apply(
         self, users: Column, items: Column, follows: Bools, trusted: Bools, applied: Applied
@@ -81,6 +92,7 @@ class SketchState:
         self.edges += 2 * added - len(follows)
 
     def read(self, user_keys: U64) -> Known:
+        self.check_whole()
         rows = self.users.find(user_keys)
         which = np.flatnonzero(rows >= 0)
         rows = rows[which]
@@ -92,14 +104,16 @@ class SketchState:
             raise ValueError(f"cannot merge a sketch that has {differences}")
         if self.filter:  # first, since it may refuse
             self.filter.merge(other.filter)  # type: ignore[arg-type]
-        theirs = slice(len(other.users))
+        theirs, self._torn = slice(len(other.users)), True
         rows = self.users.add(
             other.users.ids(), other.users.keys(theirs), other.users.counts(theirs)
         )
         self.store.merge(other.store, rows)  # type: ignore[arg-type]
         self.edges += other.edges
+        self._torn = False
 
     def copy(self) -> "SketchState":
+        self.check_whole()
         return copy.deepcopy(self, {id(self.geometry): self.geometry})
 
     def dump(self) -> Arrays:

@@ -47,5 +47,5 @@ def test_what_would_be_misread_is_refused(read, data, cause):
 def test_the_missing_extra_is_named(read, monkeypatch):
     data = parquet(user=[1], item=[2])
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(VosError, match=r"vos-stream\[parquet\]"):
+    with pytest.raises(VosError, match=r"\.\[parquet\]"):
         read(data)

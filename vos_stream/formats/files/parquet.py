@@ -32,7 +32,7 @@ def parquet_events(
         import pyarrow.parquet
     except ImportError:
         raise BadFileError(
-            "reading Parquet needs an extra. Run: pip install 'vos-stream[parquet]'"
+            "reading Parquet needs an extra. Run: pip install '.[parquet]' in the clone"
         ) from None
     try:
         table = pyarrow.parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
