@@ -87,6 +87,7 @@ class Ingest:
 
     def close(self) -> None:
         """Write the final checkpoints, then leave the group. After a failure, write nothing."""
+        self.loops.stop()
         try:
             if not self.loops.failure and not self._save(self.holdings.shards):
                 raise VosError(
@@ -177,6 +178,8 @@ class Ingest:
         paused = [TopicPartition(self._topic, p, OFFSET_BEGINNING) for p in partitions]
         (self.consumer.incremental_assign if self._incremental else self.consumer.assign)(paused)
         self.consumer.pause(paused)
+        if self.loops.stopping:  # leaving the group can deliver one last assignment
+            return
         for partition in partitions:
             self.holdings.put(partition, None)
             wanted = partial(self._owns, partition)
