@@ -42,11 +42,11 @@ def topics(broker: Kafka | EmbeddedBroker) -> Topics:
 
 
 @pytest.fixture
-def service(broker, topics, tmp_path):
+def service(broker, topics, tmp_path, request):
     """A deployment on `topics`, with no worker yet. A failing test shows its workers' logs."""
     from tests.support.service import Service  # imports numba
 
     with Service(broker.servers, topics, tmp_path) as deployment:
         yield deployment
         for worker in deployment.workers:
-            print(f"--- worker {worker.port}\n{worker.log[-6000:]}")
+            request.node.add_report_section("teardown", f"worker {worker.port}", worker.log[-6000:])

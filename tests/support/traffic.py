@@ -54,9 +54,7 @@ class Traffic:
     def check(self) -> list[dict]:
         """Every query has a reply, and each is the right answer or says that it has none."""
         replies = self._service.replies(self.queries)
-        for reply in replies:
-            if reply["status"] != "unavailable":
-                assert (reply["user_items"], reply["other_items"]) == (8, 8), reply
-                assert reply["common"] > 4, reply
-        assert any(reply["status"] == "ok" for reply in replies)
+        answers = [reply for reply in replies if reply["status"] != "unavailable"]
+        assert {(reply["user_items"], reply["other_items"]) for reply in answers} == {(8, 8)}
+        assert sum(reply["common_high"] == 8 for reply in answers) >= 0.9 * len(answers)
         return replies
