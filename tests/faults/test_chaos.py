@@ -12,7 +12,7 @@ from tests.support.traffic import Traffic
 from tests.support.waiting import wait_for
 
 SEED = int(os.environ.get("CHAOS_SEED", 1))
-FAULTS = int(os.environ.get("CHAOS_FAULTS", 60))
+FAULTS = int(os.environ.get("CHAOS_FAULTS", 70))
 
 
 @pytest.mark.chaos

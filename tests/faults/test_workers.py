@@ -8,8 +8,10 @@ import pytest
 from confluent_kafka.admin import NewPartitions
 
 from tests.support.streams import churn, exact_sets
+from tests.support.topics import unique_topics
 from tests.support.traffic import Traffic
 from tests.support.waiting import wait_for
+from tests.support.workers import topic_arguments
 from vos_stream.formats.events import Event
 from vos_stream.service import wire
 
@@ -95,6 +97,14 @@ def test_other_protocols_and_separate_state_folders_change_no_bit(service, tmp_p
         service.balanced([two])
     traffic.check()
     assert service.finish([two], folders) == service.undisturbed()
+
+
+def test_a_worker_with_no_partition_is_ready_under_kip_848(service):
+    topics = unique_topics()
+    service.cluster.create_missing(topics, partitions=1)
+    options = "-Xgroup.protocol=consumer", *topic_arguments(topics)
+    workers = [service.start(*options, quick=()).ready() for _ in range(2)]
+    assert [worker.partitions() for worker in workers] == [{0}, set()]
 
 
 def test_a_rebalance_during_a_restore_is_harmless(service):

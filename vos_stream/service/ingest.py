@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import json
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -38,12 +39,17 @@ _RETRY_SECONDS = 1.0
 Assignment = list[TopicPartition]
 
 
-def events_consumer(settings: Settings) -> Consumer:
-    return settings.connection.consumer(
-        settings.group,
-        {"topic.metadata.refresh.interval.ms": 3000},  # to notice added partitions
-        {"auto.offset.reset": "error", "enable.partition.eof": True},
-    )
+def events_consumer(settings: Settings, holdings: Holdings) -> Consumer:
+    def note_membership(statistics: str) -> None:
+        group = json.loads(statistics).get("cgrp", {})
+        holdings.joined |= (group.get("state"), group.get("join_state")) == ("up", "steady")
+
+    defaults: dict[str, object] = {"topic.metadata.refresh.interval.ms": 3000}  # for new partitions
+    if settings.connection.properties.get("group.protocol") == "consumer":
+        # Under KIP-848 a member that gets no partition gets no callback either.
+        defaults |= {"statistics.interval.ms": 3000, "stats_cb": note_membership}
+    fixed = {"auto.offset.reset": "error", "enable.partition.eof": True}
+    return settings.connection.consumer(settings.group, defaults, fixed)
 
 
 @dataclass(eq=False)

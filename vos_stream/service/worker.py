@@ -59,7 +59,7 @@ def _serve(settings: Settings, loops: Loops, stack: ExitStack) -> None:
     address = stack.enter_context(http.serving(settings.http, metrics, loops, holdings))
     folder.prepare()
     cluster = Cluster(settings.connection)
-    consumer = stack.enter_context(closing(events_consumer(settings)))
+    consumer = stack.enter_context(closing(events_consumer(settings, holdings)))
     stream, watcher = survey(settings, cluster, consumer, folder)
     metrics.ends = lambda: watcher.ends
     dead_letters = DeadLetters(settings, metrics, loops)
