@@ -35,19 +35,25 @@ from vos_stream.service.watcher import Watcher
 BATCH = 10_000
 _LINGER = 0.002
 _RETRY_SECONDS = 1.0
+_UNASSIGNED_SECONDS = 5.0
 
 Assignment = list[TopicPartition]
 
 
 def events_consumer(settings: Settings, holdings: Holdings) -> Consumer:
+    first_heard: float | None = None  # reports are served only once the worker polls
+
     def note_membership(statistics: str) -> None:
-        group = json.loads(statistics).get("cgrp", {})
-        holdings.joined |= (group.get("state"), group.get("join_state")) == ("up", "steady")
+        nonlocal first_heard
+        first_heard = first_heard or time.monotonic()
+        connected = json.loads(statistics).get("cgrp", {}).get("state") == "up"
+        holdings.joined |= connected and time.monotonic() - first_heard > _UNASSIGNED_SECONDS
 
     defaults: dict[str, object] = {"topic.metadata.refresh.interval.ms": 3000}  # for new partitions
     if settings.connection.properties.get("group.protocol") == "consumer":
-        # Under KIP-848 a member that gets no partition gets no callback either.
-        defaults |= {"statistics.interval.ms": 3000, "stats_cb": note_membership}
+        # Under KIP-848 a member that gets no partition gets no callback either. All that shows is
+        # that it has been talking to the coordinator for a while.
+        defaults |= {"statistics.interval.ms": 2000, "stats_cb": note_membership}
     fixed = {"auto.offset.reset": "error", "enable.partition.eof": True}
     return settings.connection.consumer(settings.group, defaults, fixed)
 
