@@ -36,7 +36,7 @@ $(BIN)/python:
 # The peers live apart from the product, and Quix Streams apart from the rest: it pins an older
 # confluent-kafka. `make bench GRAPH=soc-Slashdot0902.txt.gz ONLY="library ingest"` runs some.
 bench: .venv-bench/done .venv-quix/done
-	.venv-bench/bin/python -m benchmarks $(addprefix --graph=,$(GRAPH)) $(ONLY)
+	.venv-bench/bin/python -m benchmarks $(addprefix --graph=,$(GRAPH)) $(addprefix --plot=,$(PLOT)) $(ONLY)
 
 .venv-bench/done: pyproject.toml benchmarks/peers/requirements.txt
 	$(PYTHON) -m venv .venv-bench
