@@ -34,7 +34,8 @@ def test_the_commands_that_a_served_demo_prints_all_work(tmp_path):
     (tmp_path / "edges.csv").write_text("user,item\na b,x\na b,y\nc,x\nc,x\n")
     with (output := tmp_path / "output").open("w") as file:
         command = [*VOS, "demo", "--serve", "--store=packed", "--data", tmp_path / "edges.csv"]
-        demo = spawn(command, stdout=file, stderr=file)
+        as_a_background_job = ["sh", "-c", 'trap "" INT; exec "$@"', "sh"]
+        demo = spawn([*as_a_background_job, *command], stdout=file, stderr=file)
     try:
         wait_for(lambda: "Ctrl-C" in output.read_text() or demo.poll(), "the demo", timeout=150)
         assert "Left out 1 rows" in output.read_text()

@@ -24,7 +24,9 @@ def demo(
 
     with usage_errors():
         Params(store, memory, paper)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up then too
+    # Either one cleans up, as for the worker. A script's background job starts with SIGINT ignored.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
     options = [f"--store={store}", f"--memory={memory}", "--repeat-memory=256KiB"]
     events = read_events(data, file_options) if data else generated_events()
     show(events, options + ["--paper"] * paper, serve)
