@@ -9,7 +9,8 @@ from vos_stream.sketch.ids import MAX_ID_BYTES
 from vos_stream.sketch.jit import I64, U8, Bools, Word, inline, kernel, load64, u64
 
 SHORTEST_EVENT = len('{"user":1,"item":1,"op":"+"}')
-USER_START, USER_END, ITEM_START, ITEM_END, MESSAGE = range(5)  # the rows of `events`
+# The rows of `events`: the user's start and end, the item's start and end, and then this one.
+_MESSAGE = 4
 _DECLINED = -1
 
 
@@ -132,7 +133,7 @@ def scan(data: U8, starts: I64, ends: I64, events: I64, follows: Bools, declined
         while at != _DECLINED:
             at = _event_end(data, at, events, follows, count) if at < ends[message] else _DECLINED
             if at != _DECLINED:
-                events[MESSAGE, count] = message
+                events[_MESSAGE, count] = message
                 count += 1
                 at = _skip_spaces(data, at)
                 if not is_array:
