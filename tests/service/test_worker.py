@@ -96,6 +96,12 @@ def test_a_clean_stop_writes_a_checkpoint_that_the_next_start_resumes(service, h
     assert [reply["user_items"] for reply in replies] == [len(items) for items in sets.values()]
 
 
+def test_a_repeated_sigterm_does_not_spoil_a_clean_stop(service):
+    process = service.start().ready().process
+    wait_for(lambda: process.terminate() or process.poll() is not None, "the worker to stop")
+    assert process.returncode == 0
+
+
 def test_committed_offsets_never_pass_the_checkpoint(kafka, service):
     def committed():
         partitions = [TopicPartition(service.topics.events, p) for p in range(4)]

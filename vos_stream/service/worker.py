@@ -94,7 +94,7 @@ def _serve(settings: Settings, loops: Loops, stack: ExitStack) -> None:
 
 
 def _stop_on_signals(loops: Loops) -> None:
-    """A handler only sets a flag: an exception inside a fetch would lose its messages."""
+    """A handler never raises: an exception inside a fetch would lose its messages."""
     interrupted = False
 
     def stop(number: int, _: object) -> None:
@@ -103,6 +103,8 @@ def _stop_on_signals(loops: Loops) -> None:
             if interrupted:  # a second Ctrl-C; this is as safe as any crash
                 os._exit(1)
             interrupted = True
+        # Python drops its handlers as it exits, when a repeated SIGTERM would kill the process.
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
         loops.stop()
 
     signal.signal(signal.SIGINT, stop)
