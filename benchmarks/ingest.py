@@ -48,6 +48,7 @@ def run(graphs: list[Graph], report: Report) -> None:
         rates = medians(
             {
                 "bare consume() loop": partial(peer_rate, single, "bare", events),
+                "the same, taking four fields": partial(peer_rate, single, "fields", events),
                 "worker": partial(worker_rate, single, events, CHECKPOINTS),
                 "worker, packed": partial(
                     worker_rate, single, events, CHECKPOINTS, "--store=packed"

@@ -1,4 +1,4 @@
-"""python consumers.py bare|sets|quix BROKERS TOPIC MESSAGES
+"""python consumers.py bare|fields|sets|quix BROKERS TOPIC MESSAGES
 
 Reads that many messages from the topic's start, and prints the seconds since it was assigned.
 """
@@ -18,6 +18,7 @@ from confluent_kafka import Consumer, Message
 
 # As in the worker, so that no peer is held back by a default that the worker changes.
 TUNED = {"fetch.queue.backoff.ms": 10, "fetch.wait.max.ms": 100, "socket.nagle.disable": True}
+BATCH = 2000  # the bare loop is about a tenth faster than at 10,000
 gc.set_threshold(100_000)
 
 
@@ -27,7 +28,7 @@ def batches(brokers: str, topic: str, total: int) -> Iterator[list[Message]]:
     consumer, assigned = Consumer(settings | {"auto.offset.reset": "earliest"}), []
     consumer.subscribe([topic], on_assign=lambda *_: assigned.append(time.perf_counter()))
     while total > 0:
-        batch = consumer.consume(min(10_000, total), 0.1)
+        batch = consumer.consume(min(BATCH, total), 0.1)
         total -= len(batch)
         yield batch
     finish(assigned[0])
@@ -41,6 +42,13 @@ def finish(started: float) -> None:
 def bare(brokers: str, topic: str, total: int) -> None:
     for _ in batches(brokers, topic, total):
         pass
+
+
+def fields(brokers: str, topic: str, total: int) -> None:
+    """Takes from each message what a worker must, in the quickest way, and does nothing with it."""
+    for batch in batches(brokers, topic, total):
+        for field in (Message.error, Message.partition, Message.key, Message.value):
+            list(map(field, batch))
 
 
 def sets(brokers: str, topic: str, total: int) -> None:
@@ -84,4 +92,5 @@ def quix(brokers: str, topic: str, total: int) -> None:
 
 
 if __name__ == "__main__":
-    {"bare": bare, "sets": sets, "quix": quix}[sys.argv[1]](*sys.argv[2:4], int(sys.argv[4]))
+    peers = {"bare": bare, "fields": fields, "sets": sets, "quix": quix}
+    peers[sys.argv[1]](*sys.argv[2:4], int(sys.argv[4]))
