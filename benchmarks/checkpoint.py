@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.graphs import Graph
 from benchmarks.report import REPEATS, Report
-from vos_stream.formats.batches import Batch
+from vos_stream.messages.batches import Batch
 from vos_stream.service.checkpoints import Source, StateFolder
 from vos_stream.service.shard import Position, Shard
 from vos_stream.sketch.columns import texts

@@ -14,7 +14,7 @@ from tests.support.kafka import Kafka
 from tests.support.service import Service
 from tests.support.topics import unique_topics
 from tests.support.workers import Worker
-from vos_stream.formats.events import Event, encode_event
+from vos_stream.messages.events import Event, encode_event
 
 PARTITIONS = 12
 DEFAULTS = ("--memory=256MiB", "--repeat-memory=4MiB")  # the tests' workers are smaller

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vos_stream.evaluation.synthetic import follow_graph
-from vos_stream.formats.files import FileOptions, read_events
+from vos_stream.files import FileOptions, read_events
 
 # Public files whose layout cannot be told from their content.
 _READING = {

@@ -5,7 +5,7 @@ from benchmarks.graphs import Graph, generated
 from benchmarks.packed_memory import status
 from benchmarks.report import Report
 from tests.support.waiting import wait_for
-from vos_stream.evaluation.sizing import WORKER_BASE_BYTES
+from vos_stream.planning.sizing import WORKER_BASE_BYTES
 
 
 def run(_: list[Graph], report: Report) -> None:

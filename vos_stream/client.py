@@ -11,9 +11,9 @@ import msgspec
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
 from vos_stream.errors import VosError, printable
-from vos_stream.formats.events import Event, encode_event
 from vos_stream.kafka.settings import Connection
 from vos_stream.kafka.topics import Cluster, Topics
+from vos_stream.messages.events import Event, encode_event
 from vos_stream.sketch.ids import Id, id_text
 from vos_stream.sketch.results import Similarity
 

@@ -16,12 +16,12 @@ from tests.support.topics import unique_topics
 from tests.support.waiting import free_port, wait_for
 from vos_stream.cli import main
 from vos_stream.errors import VosError
-from vos_stream.formats.events import Event, encode_event
 from vos_stream.kafka.embedded import EmbeddedBroker
 from vos_stream.kafka.settings import Connection
 from vos_stream.kafka.topics import Cluster
 from vos_stream.loading import Loader, LoadOptions, landed
 from vos_stream.loading.sender import Sender
+from vos_stream.messages.events import Event, encode_event
 
 EDGES = [(f"u{n % 97}", f"i{n}") for n in range(3000)]
 

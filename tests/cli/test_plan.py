@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 from vos_stream import Sketch
 from vos_stream.cli import main
-from vos_stream.evaluation.sizing import WORKER_EVENTS_PER_SECOND
+from vos_stream.planning.sizing import WORKER_EVENTS_PER_SECOND
 
 LARGE = "--users 100000000 --edges 10000000000"
 

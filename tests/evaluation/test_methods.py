@@ -6,7 +6,7 @@ import pytest
 from vos_stream.evaluation.methods import Answers, BaselineMethod, Score
 from vos_stream.evaluation.streams import read_graph
 from vos_stream.evaluation.truth import Pairs, Sets
-from vos_stream.formats.events import Event
+from vos_stream.messages.events import Event
 
 PAIRS = Pairs(*np.array([[0, 2], [1, 3], [6, 3], [6, 3], [4, 0]]))
 ANSWERS = Answers(np.array([2.0, 1.0]), np.array([True, False]))

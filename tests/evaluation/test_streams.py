@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from vos_stream.evaluation.streams import Stream, deletion_interval, read_graph, with_mass_deletions
-from vos_stream.formats.events import Event
+from vos_stream.messages.events import Event
 
 
 def test_a_feasible_stream_keeps_just_the_events_that_change_a_set():

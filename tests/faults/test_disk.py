@@ -14,7 +14,7 @@ from tests.support.streams import churn, exact_sets, follow_then_unfollow_half
 from tests.support.waiting import wait_for
 from tests.support.workers import vos
 from vos_stream import Sketch
-from vos_stream.formats.files import read_events
+from vos_stream.files import read_events
 from vos_stream.service.checkpoints import StateFolder
 
 pytestmark = pytest.mark.usefixtures("kafka")

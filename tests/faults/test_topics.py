@@ -13,7 +13,7 @@ from tests.support.tools import require
 from tests.support.topics import unique_topics
 from tests.support.traffic import Traffic
 from tests.support.waiting import wait_for
-from vos_stream.formats.events import Event
+from vos_stream.messages.events import Event
 
 pytestmark = pytest.mark.usefixtures("kafka")
 EVENTS = churn(seed=11, length=2000)

@@ -12,7 +12,7 @@ from tests.support.topics import unique_topics
 from tests.support.traffic import Traffic
 from tests.support.waiting import wait_for
 from tests.support.workers import topic_arguments
-from vos_stream.formats.events import Event
+from vos_stream.messages.events import Event
 from vos_stream.service import wire
 
 pytestmark = pytest.mark.usefixtures("kafka")

@@ -10,7 +10,7 @@ from tests.support.registry import Registry
 from tests.support.streams import churn, exact_sets
 from tests.support.waiting import wait_for
 from vos_stream import Sketch
-from vos_stream.formats.events import Event
+from vos_stream.messages.events import Event
 
 EVENTS = churn(seed=5, length=2000)
 PAIRS = [(f"u{a}", f"u{b}") for a in range(10) for b in range(10)]

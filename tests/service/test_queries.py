@@ -14,7 +14,7 @@ from tests.support.topics import unique_topics
 from tests.support.waiting import wait_for
 from tests.support.workers import vos
 from vos_stream import Sketch, VosError
-from vos_stream.formats.events import Event
+from vos_stream.messages.events import Event
 
 pytestmark = pytest.mark.xdist_group("queries")
 EVENTS = churn(seed=1, length=3000)

@@ -13,7 +13,7 @@ from tests.support.streams import as_json, churn, exact_sets
 from tests.support.topics import unique_topics
 from tests.support.waiting import free_port, wait_for
 from tests.support.workers import topic_arguments, vos
-from vos_stream.formats.events import Event
+from vos_stream.messages.events import Event
 
 BAD = {
     "bad_json": b'{"user": "a", "item": ',

@@ -6,7 +6,7 @@ import pytest
 from tests.support.graphs import graph_path
 from tests.support.streams import exact_sets
 from vos_stream import Sketch
-from vos_stream.formats.files import FileOptions, read_events
+from vos_stream.files import FileOptions, read_events
 
 READING = {
     "youtube": FileOptions(user_column="2"),

@@ -5,7 +5,7 @@ import pytest
 
 from tests.support.streams import churn, exact_sets
 from vos_stream import Sketch
-from vos_stream.formats.events import Event
+from vos_stream.messages.events import Event
 from vos_stream.sketch.columns import texts
 from vos_stream.sketch.params import Params
 from vos_stream.sketch.state import SketchState

@@ -17,8 +17,8 @@ from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, text_format
 
-from vos_stream.formats.events import Event
-from vos_stream.formats.records import FormatSettings
+from vos_stream.messages.events import Event
+from vos_stream.messages.records import FormatSettings
 
 ENCODINGS = ("json", "debezium", "debezium-avro", "avro", "protobuf")
 

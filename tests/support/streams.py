@@ -4,7 +4,7 @@ import json
 import random
 from collections import defaultdict
 
-from vos_stream.formats.events import Event
+from vos_stream.messages.events import Event
 
 
 def churn(seed: int, length: int, users: int = 40, items: int = 150) -> list[Event]:

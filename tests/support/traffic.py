@@ -3,7 +3,7 @@
 import threading
 
 from tests.support.streams import as_json, churn
-from vos_stream.formats.events import Event
+from vos_stream.messages.events import Event
 
 
 class Traffic:

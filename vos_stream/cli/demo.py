@@ -4,7 +4,7 @@ import click
 
 from vos_stream.cli.file_options import file_options
 from vos_stream.cli.options import SIZE, option, usage_errors
-from vos_stream.formats.files import FileOptions, read_events
+from vos_stream.files import FileOptions, read_events
 from vos_stream.sketch.params import STORES, Params
 
 

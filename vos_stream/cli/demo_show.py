@@ -16,7 +16,7 @@ from vos_stream.client import Client
 from vos_stream.demo.stage import PARTITIONS, Stage, staged
 from vos_stream.demo.truth import Truth
 from vos_stream.errors import VosError, printable
-from vos_stream.formats.events import Event
+from vos_stream.messages.events import Event
 from vos_stream.sketch.results import Similarity
 from vos_stream.units import format_size
 

@@ -14,7 +14,7 @@ from vos_stream.cli.file_options import file_options
 from vos_stream.cli.options import option
 from vos_stream.cli.tables import print_table
 from vos_stream.errors import VosError, printable
-from vos_stream.formats.files import EdgeFile, FileOptions
+from vos_stream.files import EdgeFile, FileOptions
 from vos_stream.sketch.params import Params
 
 _PARTS = ("deletions", "memory", "speed")

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from vos_stream.cli.options import Command, option, options, usage_errors
-from vos_stream.formats.files import FileOptions
+from vos_stream.files import FileOptions
 
 _OPTIONS = options(
     option("--user-column", metavar="COLUMN", help="Who follows: a name, or a number from 1."),

@@ -9,7 +9,7 @@ import click
 
 from vos_stream.cli.options import Command, option, options, usage_errors
 from vos_stream.errors import VosError
-from vos_stream.formats.records import FORMATS, FormatSettings
+from vos_stream.messages.records import FORMATS, FormatSettings
 
 
 def _joined(_context: click.Context, _option: click.Parameter, values: tuple[str, ...]) -> object:

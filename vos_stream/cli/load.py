@@ -12,12 +12,12 @@ import click
 from vos_stream.cli.file_options import file_options
 from vos_stream.cli.options import DURATION, connection_options, option, topic_options
 from vos_stream.errors import VosError
-from vos_stream.formats.events import Event, encode_event
-from vos_stream.formats.files import EdgeFile, FileOptions
+from vos_stream.files import EdgeFile, FileOptions
 from vos_stream.kafka.settings import Connection
 from vos_stream.kafka.topics import Topics
 from vos_stream.loading import PARTITIONERS, Loader, LoadOptions
 from vos_stream.loading.journal import default_folder
+from vos_stream.messages.events import Event, encode_event
 
 _REDRAW_EVERY = 5000
 

@@ -11,13 +11,13 @@ import click
 from vos_stream.cli.file_options import file_options
 from vos_stream.cli.options import SIZE, option
 from vos_stream.cli.tables import print_table
-from vos_stream.formats.files import EdgeFile, FileOptions
+from vos_stream.files import EdgeFile, FileOptions
 from vos_stream.sketch.ids import MAX_ID_BYTES
 from vos_stream.sketch.params import REPEAT_MODES, STORES, Params
 from vos_stream.units import format_size
 
 if TYPE_CHECKING:
-    from vos_stream.evaluation.sizing import Plan
+    from vos_stream.planning.sizing import Plan
 
 _COUNT = click.IntRange(1, 10**14)
 _ID_BYTES = click.IntRange(1, MAX_ID_BYTES)
@@ -95,9 +95,9 @@ def plan(
     if math.isnan(error + (jaccard or 0)):  # NaN passes click's range
         raise click.UsageError("--error and --jaccard must be numbers from 0 to 1.")
 
-    from vos_stream.evaluation.forecast import Workload, pair_of_size
-    from vos_stream.evaluation.sizing import Needs, make_plan
     from vos_stream.evaluation.streams import read_graph
+    from vos_stream.planning.forecast import Workload, pair_of_size
+    from vos_stream.planning.sizing import Needs, make_plan
 
     pairs = pair_of_size(set_size, 0.02 if jaccard is None else jaccard) if set_size else None
     if users and edges:

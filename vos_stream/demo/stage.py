@@ -16,10 +16,10 @@ from pathlib import Path
 from prometheus_client.parser import text_string_to_metric_families
 
 from vos_stream.errors import VosError
-from vos_stream.formats.events import Event, encode_event
 from vos_stream.kafka.embedded import EmbeddedBroker
 from vos_stream.kafka.settings import Connection
 from vos_stream.kafka.topics import Topics
+from vos_stream.messages.events import Event, encode_event
 
 PARTITIONS = 4
 _BURST_BYTES = 2 << 20  # the broker keeps 5 MiB a partition, so at most two bursts may be unread

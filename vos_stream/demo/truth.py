@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from vos_stream.evaluation.synthetic import follow_graph, with_unfollows
-from vos_stream.formats.events import Event
+from vos_stream.messages.events import Event
 
 
 def generated_events() -> Iterable[Event]:

@@ -1,1 +1,1 @@
-"""Accuracy measurement and sizing."""
+"""`vos evaluate`: the paper's protocol, on any graph."""

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vos_stream.errors import VosError
-from vos_stream.formats.events import Event
+from vos_stream.messages.events import Event
 from vos_stream.sketch.jit import I64, Bools
 
 PAPER_DELETION_EVERY = 2_000_000  # the paper's 1/q

@@ -12,12 +12,12 @@ from confluent_kafka import KafkaException
 from msgspec.structs import replace
 
 from vos_stream.errors import VosError, printable
-from vos_stream.formats.events import Event, encode_event
 from vos_stream.kafka.settings import Connection
 from vos_stream.kafka.topics import Cluster
 from vos_stream.loading.journal import Entry, Journal, default_folder, journal_name
 from vos_stream.loading.landed import EvidenceGoneError, find_landed
 from vos_stream.loading.sender import DeliveryError, Sender
+from vos_stream.messages.events import Event, encode_event
 
 # Our names, and librdkafka's.
 PARTITIONERS = {"murmur2": "murmur2_random", "crc32": "consistent_random", "fnv1a": "fnv1a_random"}

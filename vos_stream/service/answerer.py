@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from vos_stream.formats.queries import InvalidQuery, PairQuery, Query, SearchQuery
+from vos_stream.messages.queries import InvalidQuery, PairQuery, Query, SearchQuery
 from vos_stream.service import wire
 from vos_stream.service.gather import Gather
 from vos_stream.service.watcher import Watcher

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from confluent_kafka import Message
 
-from vos_stream.formats.batches import Batch, BatchDecoder
-from vos_stream.formats.events import StreamBrokenError
 from vos_stream.kafka.messages import headers_of
+from vos_stream.messages.batches import Batch, BatchDecoder
+from vos_stream.messages.events import StreamBrokenError
 from vos_stream.service.dead_letters import DeadLetters
 from vos_stream.service.logs import log
 from vos_stream.service.metrics import Metrics

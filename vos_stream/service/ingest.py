@@ -19,8 +19,8 @@ from confluent_kafka import (
 )
 
 from vos_stream.errors import VosError
-from vos_stream.formats.events import TryAgainError
 from vos_stream.kafka.messages import fetch
+from vos_stream.messages.events import TryAgainError
 from vos_stream.service import offsets
 from vos_stream.service.applier import Applier
 from vos_stream.service.checkpointer import Checkpointer

@@ -12,8 +12,8 @@ from prometheus_client import (
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from vos_stream.formats.queries import STATUSES
-from vos_stream.formats.records import REASONS
+from vos_stream.messages.queries import STATUSES
+from vos_stream.messages.records import REASONS
 from vos_stream.service.shard import Holdings, Shard
 from vos_stream.sketch.state import Applied
 

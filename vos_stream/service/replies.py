@@ -10,9 +10,9 @@ from typing import Any
 from confluent_kafka import KafkaError, KafkaException, Message
 
 from vos_stream.errors import VosError, quoted
-from vos_stream.formats.queries import Query, encode_reply, id_as_key, parse_query
 from vos_stream.kafka.messages import Headers, headers_of
 from vos_stream.kafka.topics import TOPIC_NAME, Topics
+from vos_stream.messages.queries import Query, encode_reply, id_as_key, parse_query
 from vos_stream.service.logs import warn_sparingly
 from vos_stream.service.metrics import Metrics
 from vos_stream.service.settings import Settings

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from vos_stream.formats.records import FormatSettings
 from vos_stream.kafka.settings import Connection
 from vos_stream.kafka.topics import Topics
+from vos_stream.messages.records import FormatSettings
 from vos_stream.sketch.params import Params
 
 

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from vos_stream.formats.batches import Batch
+from vos_stream.messages.batches import Batch
 from vos_stream.sketch.jit import Bools
 from vos_stream.sketch.state import Applied, SketchState
 

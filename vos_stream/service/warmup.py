@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from vos_stream.formats.batches import BatchDecoder
-from vos_stream.formats.records import FormatSettings
+from vos_stream.messages.batches import BatchDecoder
+from vos_stream.messages.records import FormatSettings
 from vos_stream.sketch import search
 from vos_stream.sketch.digests import combine
 from vos_stream.sketch.params import Params

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 import zstandard
 
-from vos_stream.formats.queries import MAX_TOP
+from vos_stream.messages.queries import MAX_TOP
 from vos_stream.sketch.digests import CLARITY, LUMPS, Digests, Known
 from vos_stream.sketch.geometry import Geometry
 from vos_stream.sketch.ids import id_text

@@ -1,0 +1,108 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import click
+import pytest
+from click.testing import CliRunner
+
+from tests.support.encoders import ENCODINGS, make_encoder
+from vos_stream.cli.format_options import format_options
+from vos_stream.errors import VosError
+from vos_stream.messages.records import REASONS, FormatSettings
+
+URL = "http://127.0.0.1:8081"  # never contacted
+DOCS = Path(__file__).parents[3] / "docs" / "formats.md"
+
+
+@click.command()
+@format_options
+def command(formats):
+    if formats.user_field == "fail":
+        raise VosError(f"refused {formats.registry_token}")
+    return formats
+
+
+def parse(*arguments):
+    return command.main(list(arguments), standalone_mode=False)
+
+
+def test_only_the_defaults_are_plain_json():
+    assert parse() == FormatSettings()
+    assert parse().is_plain_json
+    for flag in ("user-field", "item-field", "op-field", "follow-value", "unfollow-value"):
+        assert not parse(f"--{flag}", "x").is_plain_json
+    assert not parse("--format", "debezium").is_plain_json
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_the_arguments_of_each_encoding(encoding):
+    encoder = make_encoder(encoding, URL)
+    assert parse(*encoder.arguments) == encoder.settings
+    assert encoder.settings.is_change_stream == encoding.startswith("debezium")
+
+
+def test_values_are_repeated_or_listed_or_in_the_environment(monkeypatch):
+    monkeypatch.setenv("VOS_UNFOLLOW_VALUE", "opted out,d")
+    settings = parse("--follow-value", "c,r", "--follow-value", "u")
+    assert settings.operations == {"c": True, "r": True, "u": True, "opted out": False, "d": False}
+
+
+def test_secrets_come_from_the_environment_and_stay_out_of_errors_and_help(monkeypatch):
+    monkeypatch.setenv("VOS_SCHEMA_REGISTRY_TOKEN", "hunter2")
+    with pytest.raises(VosError, match=r"^refused \[redacted\]$"):
+        parse("--format", "avro", "--schema-registry", URL, "--user-field", "fail")
+    assert "hunter2" not in CliRunner().invoke(command, ["--help"]).output
+
+
+AVRO = f"--format avro --schema-registry {URL}"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--format protobuf", "needs --schema-registry"),
+        (f"--schema-registry {URL}", "needs --format"),
+        ("--schema-registry-token hunter2", "need --schema-registry"),
+        ("--user-field a..b", "is not a field"),
+        ("--user-field item", "two jobs"),
+        ("--follow-value a,", "empty value"),
+        ("--follow-value On --unfollow-value oN", "is both"),
+        ("--format avro --schema-registry 127.0.0.1:8081", "not of the form"),
+        ("--format avro --schema-registry http://u:hunter2/x@127.0.0.1", "percent-encoded"),
+        ("--format avro --schema-registry http://u:hunter2", "not of the form"),
+        (f"{AVRO} --schema-registry-password hunter2", "together"),
+        (f"{AVRO} --schema-registry-token hunter2\x07", "must be ASCII"),
+        (
+            "--format avro --schema-registry http://u:hunter2@127.0.0.1 --schema-registry-token t",
+            "one way only",
+        ),
+    ],
+)
+def test_wrong_usage(arguments, message):
+    result = CliRunner().invoke(command, arguments.split())
+    assert result.exit_code == 2
+    assert message in result.output
+    assert "hunter2" not in result.output
+
+
+def test_json_needs_neither_numba_nor_the_extra_and_avro_names_the_extra():
+    program = f"""
+import sys
+sys.modules["numba"] = sys.modules["fastavro"] = None
+from vos_stream.messages.records import FormatSettings, make_reader
+make_reader(FormatSettings("debezium"), "t")
+assert "confluent_kafka.schema_registry" not in sys.modules
+make_reader(FormatSettings("avro", schema_registry="{URL}"), "t")
+"""
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert re.search(r"VosError: .*pip install '\.\[registry\]'$", result.stderr)
+
+
+def test_the_docs_list_every_reason_and_option():
+    text = DOCS.read_text()
+    table = text.partition("## Dead-letter reasons")[2].partition("\n## ")[0]
+    assert dict(re.findall(r"^\| `(\w+)` \| (.+) \|$", table, re.MULTILINE)) == REASONS
+    for option in command.params:
+        assert f"`{option.opts[0]}`" in text

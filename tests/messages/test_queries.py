@@ -1,0 +1,72 @@
+import json
+import random
+
+import pytest
+
+from tests.support.fuzz import damaged
+from vos_stream.messages.queries import (
+    InvalidQuery,
+    PairQuery,
+    SearchQuery,
+    encode_reply,
+    id_as_key,
+    parse_query,
+)
+
+
+def test_the_three_forms_are_read():
+    assert parse_query(b'{"user":"a","other":7,"extra":[1]}') == PairQuery(None, "a", 7, False)
+    assert parse_query(b'\xef\xbb\xbf{"user":1,"top":3,"fresh":true}') == SearchQuery(
+        None, 1, 3, None, True
+    )
+    assert parse_query(b'{"user":1,"candidates":["b",2]}') == SearchQuery(
+        None, 1, 10, ["b", 2], False
+    )
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({"other": "b"}, "user is missing"),
+        ({"user": "a"}, "give other"),
+        ({"user": "a", "other": None}, "other must be a string or an integer, not null"),
+        ({"user": True, "other": "b"}, "not bool"),
+        ({"user": "a" * 1025, "other": "b"}, "the limit is 1024"),
+        ({"user": "a", "other": "b", "fresh": 1}, "fresh must be"),
+        ({"user": "a", "other": "b", "top": 3}, "cannot be combined"),
+        ({"user": "a", "top": 0}, "from 1 to 500"),
+        ({"user": "a", "top": 501}, "from 1 to 500"),
+        ({"user": "a", "top": True}, "from 1 to 500"),
+        ({"user": "a", "top": 3, "candidates": "b"}, "must be a list"),
+        ({"user": "a", "top": 3, "candidates": [1] * 10_001}, "at most 10000"),
+        ({"user": "a", "top": 3, "candidates": ["b", 1.5]}, "candidate 2 is no id"),
+    ],
+)
+def test_a_bad_query_says_how_and_keeps_its_id(fields, cause):
+    query = parse_query(json.dumps(fields | {"id": "q"}).encode())
+    assert cause in query.error
+    assert id_as_key(query) == b"q"
+
+
+@pytest.mark.parametrize(
+    ("sent", "key"), [(b'"\\u00e9"', "é".encode()), (b"9" * 30, b"9" * 30), (b"[1.50]", b"[1.50]")]
+)
+def test_an_id_is_echoed_as_it_was_sent(sent, key):
+    query = parse_query(b'{"id":%s,"user":1,"other":2}' % sent)
+    assert encode_reply(query, {"status": "ok"}) == b'{"id":%s,"status":"ok"}' % sent
+    assert id_as_key(query) == key
+
+
+def test_any_bytes_give_a_query_whose_reply_is_json():
+    rng, kinds = random.Random(0), set()
+    samples = [
+        b'{"id":"\\ud83d\\ude00","user":"a\\u00e9","other":12,"fresh":true}',
+        b'{"id":{"n":[1e5]},"user":"a","top":10,"candidates":["b",3]}',
+    ]
+    for _ in range(30_000):
+        query = parse_query(damaged(rng.choice(samples), rng))
+        kinds.add(type(query))
+        id_as_key(query)
+        echoed = query.error if isinstance(query, InvalidQuery) else query.user
+        assert json.loads(encode_reply(query, {"echoed": echoed}))["echoed"] == echoed
+    assert kinds == {PairQuery, SearchQuery, InvalidQuery}

@@ -1,0 +1,84 @@
+"""Forecasts against measurements. `-s` prints each ratio of forecast to measured."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from tests.support.graphs import graph_path
+from vos_stream.evaluation.methods import Score, SketchMethod
+from vos_stream.evaluation.streams import read_graph
+from vos_stream.evaluation.truth import Sets
+from vos_stream.files import FileOptions, read_events
+from vos_stream.messages.events import Event
+from vos_stream.planning import forecast
+from vos_stream.planning.forecast import Workload, pair_of_size
+from vos_stream.sketch.params import Params
+
+READING = {
+    "youtube": FileOptions(user_column=2),
+    "slashdot": FileOptions(),
+    "github": FileOptions(undirected=True),
+}
+SETTINGS = [("shared", 4), ("shared", 16), ("shared", 64), ("packed", 1)]  # bytes an edge
+SET_SIZE = 20
+
+
+@cache
+def load(name):
+    if name in READING:
+        return read_graph(read_events(graph_path(name), READING[name]))
+    rng = np.random.default_rng(0)
+    users = np.repeat(np.arange(10_000), 1 + rng.lognormal(1.5, 1.3, 10_000).astype(int))
+    items = (30_000 * rng.random(len(users)) ** 2).astype(int)
+    return read_graph(Event(f"u{u}", str(i), True) for u, i in zip(users, items, strict=True))
+
+
+@pytest.mark.parametrize("name", ["generated", *READING])
+def test_forecasts_are_within_a_quarter_of_the_measurements(name):
+    graph, rng = load(name), np.random.default_rng(1)
+    sets = Sets.after(graph.stream, len(graph.names))
+    counts = len(graph.names), len(sets.edges), graph.id_bytes, graph.item_bytes
+    near = np.flatnonzero((sets.sizes >= SET_SIZE / 1.25) & (sets.sizes <= SET_SIZE * 1.25))
+    pairs = {
+        "typical": sets.typical_pairs(20_000, rng),
+        "near": sets.overlapping(near, 20_000, rng),
+    }
+    inputs = {
+        "file": (Workload.sampled(graph), "typical"),
+        "counts and set size": (Workload.assumed(*counts, pair_of_size(SET_SIZE, 0.02)), "near"),
+        "counts": (Workload.assumed(*counts), "typical"),
+    }
+    for store, array in SETTINGS:
+        params, errors = Params(store, array * len(sets.edges)), {"typical": [], "near": []}
+        for seed in range(3):
+            method = SketchMethod(store.replace("shared", "default"), graph, params.memory, seed)
+            method.update(graph.stream)
+            for group, asked in pairs.items():
+                errors[group].append(Score.of(asked, method.answer(asked)).rmse)
+        for given, (workload, group) in inputs.items():
+            error = forecast.jaccard_rmse(workload, params) / np.median(errors[group])
+            size = forecast.store_bytes(workload, params) + forecast.user_table_bytes(workload)
+            size /= method.sketch.nbytes
+            beta = forecast.beta(workload, params)
+            ratio = f"{beta / method.sketch.beta:.2f}" if beta else "-"
+            print(f"{name} {store} {array}, {given}: β {ratio} error {error:.2f} bytes {size:.2f}")
+            assert beta == pytest.approx(method.sketch.beta, rel=0.05)
+            assert size == pytest.approx(1, abs=0.1)
+            # Two counts cannot tell that in these graphs the users who overlap have large sets.
+            rough = name in ("slashdot", "generated") and (store, given) == ("shared", "counts")
+            assert 0.75 <= error <= (1.75 if rough else 1.25)
+
+
+@pytest.mark.parametrize(("users", "edges"), [(1, 1), (1000, 1001), (10**8, 10**10)])
+def test_assumed_set_sizes_add_up_to_the_counts_given(users, edges):
+    workload = Workload.assumed(users, edges, 8, 8)
+    assert (workload.users, workload.edges) == (users, edges)
+
+
+def test_a_sample_scaled_up_has_the_same_error_at_the_same_bytes_an_edge():
+    sample = Workload.sampled(load("generated"))
+    whole = sample.scaled_to(None, 1000 * sample.edges)
+    assert whole.users == sample.scaled_to(1000 * sample.users, None).users == 10**7
+    errors = [forecast.jaccard_rmse(w, Params(memory=4 * w.edges)) for w in (sample, whole)]
+    assert errors[0] == pytest.approx(errors[1])

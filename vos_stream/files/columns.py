@@ -1,0 +1,145 @@
+"""Which columns hold the user, the item and the operation."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from vos_stream.errors import quoted
+from vos_stream.files.options import NO_COLUMN, Column, FileOptions
+from vos_stream.files.problems import BadFileError
+
+_SUFFIXES = ("", "id", "name", "user", "userid", "username", "node", "nodeid")
+
+
+def _spellings(words: str) -> frozenset[str]:
+    return frozenset(word + suffix for word in words.split() for suffix in _SUFFIXES)
+
+
+# Names for the user and for the item. A pair from one vocabulary wins over a stray name from a
+# later one: in `user,item,source` the source is where the row came from.
+_VOCABULARIES = (
+    (
+        _spellings("user follower subscriber"),
+        _spellings("item followee followed following follows"),
+    ),
+    (_spellings("source src from"), _spellings("target dst dest destination to")),
+    (
+        _spellings("member fan customer"),
+        _spellings("group channel topic page product artist movie friend"),
+    ),
+    (frozenset({"id1", "node1", "userid1"}), frozenset({"id2", "node2", "userid2"})),
+)
+_USERS = frozenset().union(*(users for users, _ in _VOCABULARIES))
+_ITEMS = frozenset().union(*(items for _, items in _VOCABULARIES))
+_OPS = frozenset({"op", "operation", "action", "event", "eventtype"})
+
+
+class Columns(NamedTuple):
+    """Positions from 0."""
+
+    user: int
+    item: int
+    op: int | None
+
+    def describe(self, names: Sequence[str] | None) -> str:
+        def label(index: int) -> str:
+            named = names and index < len(names)
+            return quoted(names[index]) if names and named else f"column {index + 1}"
+
+        op = "every row a follow" if self.op is None else f"operation {label(self.op)}"
+        return f"user {label(self.user)}, item {label(self.item)}, {op}"
+
+
+def plain_name(name: str) -> str:
+    """`User ID`, `user_id` and `userId` are one name."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def known_names(cells: Sequence[str]) -> int:
+    """How many of these cells are usual names of a column."""
+    return sum(plain in _USERS or plain in _ITEMS or plain in _OPS for plain in _plain(cells))
+
+
+def _plain(names: Sequence[str]) -> list[str]:
+    return [plain_name(name) for name in names]
+
+
+def choose_columns(
+    names: Sequence[str] | None, width: int, options: FileOptions, *, ordered: bool = True
+) -> Columns:
+    """Settle the columns from the options, then the names, then (if `ordered`) the order."""
+    user = _given(options.user_column, "--user-column", names, width)
+    item = _given(options.item_column, "--item-column", names, width)
+    op = None
+    if options.op_column != NO_COLUMN:
+        op = _given(options.op_column, "--op-column", names, width)
+    given = [index for index in (user, item, op) if index is not None]
+    if len(set(given)) < len(given):
+        raise BadFileError("--user-column, --item-column and --op-column must name three columns")
+
+    plain = {index: name for index, name in enumerate(_plain(names or ())) if index not in given}
+
+    def among(vocabulary: frozenset[str]) -> list[int]:
+        return [index for index, name in plain.items() if name in vocabulary]
+
+    if options.op_column is None and (ops := among(_OPS)):
+        ops = among(frozenset({"op"})) or ops
+        if len(ops) > 1:
+            raise _unclear("the operation", "--op-column", names)
+        op = ops[0]
+    users, items = among(_USERS), among(_ITEMS)
+    for user_names, item_names in _VOCABULARIES:
+        if among(user_names) and among(item_names):
+            users, items = among(user_names), among(item_names)
+            break
+    if user is None and len(users) == 1:
+        user = users[0]
+    if item is None and len(items) == 1:
+        item = items[0]
+
+    if ordered and (user is None or item is None):
+        free = [index for index in range(width) if index not in (user, item, op)]
+        if names is None:
+            # With the user in column 3 of 3, nothing says whether 1 or 2 is the item.
+            in_doubt = len(free) > 1 and max(user or 0, item or 0) > 1
+        elif user is None and item is None:
+            in_doubt = len(free) != 2 or bool(users or items)
+        else:
+            in_doubt = len(free) != 1
+        if not in_doubt:
+            user = free.pop(0) if user is None and free else user
+            item = free.pop(0) if item is None and free else item
+    if user is None and item is None:
+        raise _unclear("the user and which the item", "--user-column and --item-column", names)
+    if user is None:
+        raise _unclear("the user", "--user-column", names)
+    if item is None:
+        raise _unclear("the item", "--item-column", names)
+    return Columns(user, item, op)
+
+
+def _given(column: Column | None, flag: str, names: Sequence[str] | None, width: int) -> int | None:
+    if column is None:
+        return None
+    if isinstance(column, int):
+        if column > width:
+            raise BadFileError(f"{flag} is {column}, but there are only {width} columns")
+        return column - 1
+    found = [index for index, name in enumerate(names or ()) if name == column] or [
+        index for index, name in enumerate(_plain(names or ())) if name == plain_name(column)
+    ]
+    if len(found) != 1:
+        count = "several columns have" if found else "no column has"
+        raise BadFileError(f"{flag} is {quoted(column)}, but {count} that name{_listed(names)}")
+    return found[0]
+
+
+def _unclear(role: str, flags: str, names: Sequence[str] | None) -> BadFileError:
+    return BadFileError(f"it is not clear which column is {role}{_listed(names)}. Give {flags}")
+
+
+def _listed(names: Sequence[str] | None) -> str:
+    if not names:
+        return ""
+    more = ", ..." if len(names) > 12 else ""
+    return f" (found {', '.join(quoted(name, 30) for name in names[:12])}{more})"

@@ -1,0 +1,73 @@
+"""Bytes as numbered lines of text."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+
+from vos_stream.files.problems import BadFileError, BadRowError
+from vos_stream.files.source import Chunks, as_stream
+
+MAX_LINE = 1 << 20
+# Stands for bytes that the encoding does not have, so that the fault is tied to a row. No
+# decoded text holds a lone surrogate.
+UNDECODABLE = "\udcff"
+_MARK_UNDECODABLE = "vos-mark-undecodable"
+codecs.register_error(_MARK_UNDECODABLE, lambda error: (UNDECODABLE, getattr(error, "end", 0)))
+
+_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+
+# A line's number from 1, and its text without the line end.
+Line = tuple[int, str]
+
+
+def choose_encoding(head: bytes, given: str | None) -> str:
+    """What the file marks, else what the user gave, else UTF-8. A code page is never guessed."""
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if given and codecs.lookup(given).name not in ("utf-16", "utf-32"):  # these lack an order
+        return given
+    if b"\0" not in head:
+        return given or "utf-8"
+    # Separators and line ends are ASCII, so they show the width and the byte order.
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        text = head.decode(encoding, "replace")
+        plain = sum(character.isascii() for character in text)
+        if plain > len(text) / 8 and not _CONTROL.search(text) and "\ufffd" not in text[:-1]:
+            return encoding
+    if len(_CONTROL.findall(head.decode("latin-1"))) > len(head) / 16:
+        raise BadFileError("this is not text, nor Parquet. If it is text, give its --encoding")
+    return given or "utf-8"
+
+
+def read_lines(chunks: Chunks, encoding: str) -> Iterator[Line]:
+    """Lines ended by LF, CRLF or CR. One that is too long is cut to `MAX_LINE + 1` characters."""
+    readline = io.TextIOWrapper(as_stream(chunks), encoding, _MARK_UNDECODABLE).readline
+    number = 0
+    try:
+        while line := readline(MAX_LINE + 1):
+            number += 1
+            if len(line) > MAX_LINE and line[-1] != "\n":
+                yield number, line
+                while (rest := readline(MAX_LINE)) and rest[-1] != "\n":
+                    pass
+            else:
+                # Files joined with `cat` have a mark at each seam; DOS ends a file with Ctrl-Z.
+                yield number, line.lstrip("\ufeff").rstrip("\n\x1a")
+    except UnicodeError as error:
+        raise BadFileError(f"it cannot be read as {encoding} ({error}). Check --encoding") from None
+
+
+def undecodable() -> BadRowError:
+    return BadRowError(
+        "it has bytes that are not valid in the encoding used (UTF-8, unless marked or given). "
+        "Give the file's own, such as --encoding cp1252 for Western European Windows"
+    )

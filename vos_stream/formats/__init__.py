@@ -1,1 +1,0 @@
-"""Events, queries and replies on the wire, and edge files on disk."""

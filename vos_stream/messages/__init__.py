@@ -1,0 +1,1 @@
+"""Events, queries and replies on the wire."""

@@ -1,0 +1,159 @@
+"""The wire layout of an Avro schema, and the limits on what a payload may make of it.
+
+fastavro believes whatever a payload says: a few bytes can announce 2^60 nulls, and a recursive
+type can nest until the C stack ends. So where a schema allows either, the payload is measured
+before it is decoded.
+"""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+from fastavro import parse_schema
+
+from vos_stream.messages.events import BadMessageError
+from vos_stream.messages.records.framing import read_long
+from vos_stream.messages.records.reasons import MAX_DEPTH, rejected, too_deep
+
+MAX_VALUES = 250_000
+_MAX_SCHEMA_NODES = 20_000
+
+_FIXED_SIZES = {"null": 0, "boolean": 1, "float": 4, "double": 8}
+_PRIMITIVES = {*_FIXED_SIZES, "int", "long", "bytes", "string"}
+_ELEMENTS = {"array": "items", "map": "values"}
+
+
+class Layout:
+    """`schema` is self-contained and has only what decides the bytes.
+
+    Logical types are dropped, since converting a field that nobody asked for can fail (a
+    timestamp of infinity) or take minutes (a decimal of a megabyte).
+    """
+
+    def __init__(self, text: str, references: Iterable[str]) -> None:
+        self._declared: dict[str, Any] = {}
+        self._names: dict[str, str] = {}
+        self._types: dict[str, Any] = {}
+        for reference in references:
+            parse_schema(_load(reference), self._declared)
+        self.schema = self._plain(parse_schema(_load(text), self._declared))
+        self._is_bounded = True
+        self._budget = _MAX_SCHEMA_NODES
+        self._survey(self.schema, ())
+
+    def check(self, data: bytes, at: int) -> None:
+        """Raises `BadMessageError` beyond a limit, and IndexError for bytes that do not fit."""
+        if not self._is_bounded:
+            self._budget = MAX_VALUES
+            self._skip(self.schema, data, at, 0)
+
+    def _plain(self, node: Any) -> Any:
+        if isinstance(node, list):
+            return [self._plain(branch) for branch in node]
+        if isinstance(node, str):
+            if node in _PRIMITIVES:
+                return node
+            return self._names.get(node) or self._plain(self._declared[node])
+        kind = node["type"]
+        if kind in _PRIMITIVES:
+            return kind
+        if kind in _ELEMENTS:
+            return {"type": kind, _ELEMENTS[kind]: self._plain(node[_ELEMENTS[kind]])}
+        if node["name"] in self._names:
+            return self._names[node["name"]]
+        # New names, as a type without a namespace cannot be spelled inside one that has one.
+        name = self._names[node["name"]] = f"t{len(self._names)}"
+        plain = self._types[name] = {"type": kind, "name": name}
+        if kind == "enum":
+            plain["symbols"] = node["symbols"]
+        elif kind == "fixed":
+            plain["size"] = node["size"]
+        else:
+            plain["type"] = "record"
+            plain["fields"] = [
+                {"name": field["name"], "type": self._plain(field["type"])}
+                for field in node["fields"]
+            ]
+        return plain
+
+    def _survey(self, node: Any, within: tuple[str, ...]) -> None:
+        """Find out whether the schema alone bounds a message's depth and its number of values."""
+        self._budget -= 1
+        if self._budget < 0 or len(within) > MAX_DEPTH:
+            raise ValueError(f"it has over {_MAX_SCHEMA_NODES} parts or {MAX_DEPTH} levels")
+        if isinstance(node, str):
+            node = self._types.get(node, {"type": node})
+        if isinstance(node, list):
+            for branch in node:
+                self._survey(branch, within)
+        elif (kind := node["type"]) in _ELEMENTS:
+            self._is_bounded = False
+            self._survey(node[_ELEMENTS[kind]], (*within, kind))
+        elif kind == "record" and node["name"] in within:
+            self._is_bounded = False
+        elif kind == "record":
+            self._is_bounded &= len(within) < MAX_DEPTH
+            for field in node["fields"]:
+                self._survey(field["type"], (*within, node["name"]))
+
+    def _skip(self, node: Any, data: bytes, at: int, depth: int) -> int:
+        self._budget -= 1
+        if self._budget < 0:
+            raise _too_many()
+        while type(node) is list:
+            branch, at = _read_size(data, at)
+            node = node[branch]
+        if type(node) is str:
+            if node in _FIXED_SIZES:
+                return at + _FIXED_SIZES[node]
+            if node in ("int", "long"):
+                return read_long(data, at)[1]
+            if node in _PRIMITIVES:
+                return sum(_read_size(data, at))
+            node = self._types[node]
+        kind = node["type"]
+        if kind == "enum":
+            return _read_size(data, at)[1]
+        if kind == "fixed":
+            return at + int(node["size"])
+        if depth >= MAX_DEPTH:
+            raise too_deep()
+        if kind == "record":
+            for field in node["fields"]:
+                at = self._skip(field["type"], data, at, depth + 1)
+            return at
+        while True:
+            count, at = read_long(data, at)
+            if count == 0:
+                return at
+            if abs(count) > self._budget:
+                raise _too_many()
+            if count < 0:  # the block's size in bytes follows
+                at = read_long(data, at)[1]
+            for _ in range(abs(count)):
+                if kind == "map":
+                    at = sum(_read_size(data, at))
+                at = self._skip(node[_ELEMENTS[kind]], data, at, depth + 1)
+
+
+def _too_many() -> BadMessageError:
+    return rejected(
+        "too_many_values",
+        f"The message holds or announces over {MAX_VALUES:,} values. Send smaller messages.",
+    )
+
+
+def _read_size(data: bytes, at: int) -> tuple[int, int]:
+    size, at = read_long(data, at)
+    if size < 0:
+        raise IndexError("a negative size or index")
+    return size, at
+
+
+def _load(text: str) -> Any:
+    # fastavro refuses some defaults and logical types that registries accept, and neither
+    # bears on the bytes.
+    def bare(node: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in node.items() if key not in ("default", "logicalType")}
+
+    return json.loads(text, object_hook=bare)

@@ -1,0 +1,87 @@
+"""JSON values into records: one object, an array of them, or several lines of either."""
+
+import codecs
+import re
+from collections.abc import Iterable
+from itertools import accumulate
+from typing import Any, TypedDict
+
+import msgspec
+
+from vos_stream.messages.events import BadMessageError
+from vos_stream.messages.records.fields import TELLTALES, Record
+from vos_stream.messages.records.framing import GetHeaders
+from vos_stream.messages.records.lookalikes import empty_message, instead_of_json
+from vos_stream.messages.records.reasons import MAX_DEPTH, rejected, too_deep
+from vos_stream.sketch.ids import MAX_ID_BYTES
+
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
+_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")  # +1 and -1 as signed bytes
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
+_SYNTAX_ONLY = msgspec.json.Decoder(msgspec.Raw)
+
+
+def is_too_deep(text: bytes) -> bool:
+    """Whether brackets outside strings nest beyond the limit. Takes linear time and no stack."""
+    if b"\\" in text:
+        text = text.replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = text.translate(_STEPS, _NOT_STRUCTURE)
+    if marks.count(1) <= MAX_DEPTH:
+        return False
+    steps = b"".join(marks.replace(b'""', b"").split(b'"')[::2])
+    return max(accumulate(memoryview(steps).cast("b")), default=0) > MAX_DEPTH
+
+
+class JsonDecoder:
+    """Builds only the top-level fields named in `roots`. The rest need only be well-formed."""
+
+    def __init__(self, roots: Iterable[str], format: str) -> None:
+        fields = dict.fromkeys(TELLTALES, msgspec.Raw) | dict.fromkeys(roots, Any)
+        record: Any = TypedDict("record", fields, total=False)  # type: ignore[misc]
+        # With the hook, a number beyond a float's range is an infinite float, not an error.
+        self._decode = msgspec.json.Decoder(record | list[record], float_hook=float).decode_lines
+        self._format = format
+
+    def records(self, value: bytes, headers: GetHeaders) -> list[Record]:
+        text = value if value[:1] == b"{" else _without_prefix(value)
+        # Nesting beyond the limit takes at least that many bytes.
+        if len(text) > MAX_DEPTH and is_too_deep(text):
+            raise instead_of_json(value, headers, self._format) or too_deep()
+        try:
+            documents: list[Any] = self._decode(text)
+        except (msgspec.DecodeError, UnicodeDecodeError) as error:
+            raise instead_of_json(value, headers, self._format) or _diagnose(text, error) from None
+        if len(documents) == 1 and type(documents[0]) is dict:
+            return documents
+        if not documents:
+            raise empty_message()
+        return [record for d in documents for record in (d if type(d) is list else [d])]
+
+
+def _without_prefix(value: bytes) -> bytes:
+    """Drop a byte-order mark, or the schema id of a JSON Schema serialiser: JSON needs neither."""
+    if value[:1] == b"\x00" and value[5:7] in (b'{"', b"[{"):
+        return value[5:]
+    return value.removeprefix(codecs.BOM_UTF8)
+
+
+def _diagnose(text: bytes, error: Exception) -> BadMessageError:
+    advice = ""
+    if _CONTROL.search(text[:64]) and not text.lstrip().startswith((b"{", b"[")):
+        advice = " --format avro and --format protobuf read binary values that have a schema id."
+    try:
+        text.decode()
+    except UnicodeDecodeError as bad:
+        return rejected("bad_utf8", f"The value is not UTF-8 at byte {bad.start}.{advice}")
+    if isinstance(error, msgspec.ValidationError):
+        # The decoder stops at the first fault, so the text after it may not be JSON at all.
+        try:
+            _SYNTAX_ONLY.decode_lines(text)
+        except msgspec.DecodeError as broken:
+            error = broken
+        else:
+            if "out of range" in str(error):
+                return rejected("id_too_long", f"An integer has over {MAX_ID_BYTES} digits.")
+            return rejected("wrong_type", f"An event must be a JSON object. {error}.")
+    cause = str(error).removeprefix("JSON is malformed: ")
+    return rejected("bad_json", f"The value is not valid JSON: {cause}.{advice}")

@@ -1,0 +1,200 @@
+"""Fetching schemas, and telling a registry that is away from a schema that does not exist."""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import Any, NamedTuple
+from uuid import UUID
+
+from cachetools import TTLCache
+from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
+from confluent_kafka.schema_registry.error import SchemaRegistryError
+
+from vos_stream.errors import VosError, printable, quoted
+from vos_stream.messages.events import BadMessageError, TryAgainError
+from vos_stream.messages.records.reasons import rejected
+from vos_stream.messages.records.settings import FormatSettings
+
+# A call waits this long. The fetch goes on behind it, so a slow registry is still of use.
+WAIT_SECONDS = 2.0
+_HTTP_TIMEOUT = 10.0
+
+# A replica can lag behind the one that the producer registered with, so "not found" is doubted
+# at first. A doubt that came to nothing suspends doubting, or garbage ids would stall the stream.
+DOUBT_SECONDS = 5.0
+_NO_DOUBT_SECONDS = 60.0
+_UNKNOWN_TTL = 30.0
+
+_MAX_ID = 2**31 - 1
+_MAX_REFERENCES = 200
+_NOT_FOUND = (40401, 40402, 40403)  # the registry's own codes: subject, version, schema
+
+SchemaId = int | UUID
+
+
+class Fetched(NamedTuple):
+    """A schema, and all that it refers to by name, each after those that it depends on."""
+
+    schema: Schema
+    references: dict[str, Schema]
+
+
+class Registry:
+    """Owned by the reading thread. Only `_fetch` runs elsewhere, and it alone uses the client."""
+
+    def __init__(
+        self, settings: FormatSettings, topic: str, clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._client = _connect(settings)
+        self._client_lock = threading.Lock()
+        self._name = f"The Schema Registry at {', '.join(settings.registry_urls)}"
+        self._redact = settings.redact
+        self._subject = f"{topic}-value"
+        self._clock = clock
+        self._pending: dict[SchemaId, Future[Fetched | None]] = {}
+        self._unknown: TTLCache[SchemaId, bool] = TTLCache(4096, _UNKNOWN_TTL, clock)
+        self._doubted_since: dict[SchemaId, float] = {}
+        self._no_doubt_until = -float("inf")
+
+    def schema(self, schema_id: SchemaId) -> Fetched:
+        """Raises `TryAgainError` unless the registry has answered, one way or the other."""
+        if schema_id in self._unknown or (isinstance(schema_id, int) and schema_id > _MAX_ID):
+            raise _unknown(schema_id)
+        if schema_id not in self._pending:
+            self._pending[schema_id] = self._start(schema_id)
+        if not wait([self._pending[schema_id]], WAIT_SECONDS).done:
+            raise TryAgainError(f"{self._name} is slow to answer. Check that it is healthy.")
+        outcome = self._pending.pop(schema_id)
+        if isinstance(error := outcome.exception(), BadMessageError):
+            raise error
+        if error is not None:
+            raise TryAgainError(f"{self._name} {self._explain(error)}")
+        fetched = outcome.result()
+        if fetched is None and self._doubts(schema_id):
+            raise TryAgainError(f"{self._name} does not have the schema {schema_id} yet.")
+        self._doubted_since.pop(schema_id, None)
+        if fetched is None:
+            self._unknown[schema_id] = True
+            raise _unknown(schema_id)
+        return fetched
+
+    def _doubts(self, schema_id: SchemaId) -> bool:
+        """Whether "not found" may still be a replica's lag."""
+        now = self._clock()
+        if now < self._no_doubt_until:
+            return False
+        if now - self._doubted_since.setdefault(schema_id, now) < DOUBT_SECONDS:
+            return True
+        self._no_doubt_until = now + _NO_DOUBT_SECONDS
+        return False
+
+    def _start(self, schema_id: SchemaId) -> Future[Fetched | None]:
+        outcome: Future[Fetched | None] = Future()
+
+        def run() -> None:
+            try:
+                with self._client_lock:
+                    outcome.set_result(self._fetch(schema_id))
+            except Exception as error:
+                outcome.set_exception(error)
+
+        # A daemon, unlike an executor's thread, cannot hold up the worker's exit.
+        threading.Thread(target=run, name="vos-registry", daemon=True).start()
+        return outcome
+
+    def _fetch(self, schema_id: SchemaId) -> Fetched | None:
+        try:
+            schema, form = self._get(schema_id, None), None
+            if schema.schema_type == "PROTOBUF":
+                form = "serialized"  # a descriptor, which needs no protoc
+                schema = self._get(schema_id, form)
+            if not isinstance(schema.schema_str, str):
+                raise ValueError("its answer holds no schema")
+            return Fetched(schema, self._references(schema, form, {}, set()))
+        except SchemaRegistryError as error:
+            if error.http_status_code != 404:
+                raise
+            if error.error_code in _NOT_FOUND:
+                return None
+            # Any other 404 is a proxy's or a wrong path's, unless a working registry is too old
+            # to know GUIDs.
+            if isinstance(schema_id, UUID) and isinstance(self._client.get_schema_types(), list):
+                return None
+            raise
+
+    def _get(self, schema_id: SchemaId, form: str | None) -> Schema:
+        self._client.clear_caches()  # type: ignore[no-untyped-call]  # they ignore the form
+        if isinstance(schema_id, UUID):
+            return self._client.get_schema_by_guid(str(schema_id), form)
+        try:
+            # The subject selects the context, where a registry has several.
+            return self._client.get_schema(schema_id, self._subject, form)
+        except SchemaRegistryError as error:
+            if error.http_status_code not in (403, 404):
+                raise
+        return self._client.get_schema(schema_id, None, form)  # another naming strategy
+
+    def _references(
+        self, schema: Schema, form: str | None, found: dict[str, Schema], seen: set[str]
+    ) -> dict[str, Schema]:
+        for reference in schema.references or ():
+            name, subject, version = reference.name, reference.subject, reference.version
+            if name is None or subject is None or version is None or len(seen) > _MAX_REFERENCES:
+                raise rejected(
+                    "unsupported_schema",
+                    f"The schema has a malformed reference, or over {_MAX_REFERENCES} references.",
+                )
+            if name not in seen:
+                seen.add(name)
+                target = self._client.get_version(subject, version, deleted=True, fmt=form).schema
+                self._references(target, form, found, seen)
+                found[name] = target
+        return found
+
+    def _explain(self, error: BaseException) -> str:
+        if not isinstance(error, SchemaRegistryError):
+            cause = printable(self._redact(f"{type(error).__name__}: {error}"))[:200]
+            option = "--schema-registry" + ("-ca" if "CERTIFICATE" in cause else "")
+            return f"gave no usable answer ({cause}). Check {option} and that it is running."
+        # The body is left out: a proxy's error page may repeat the request's credentials.
+        status = error.http_status_code
+        if status in (401, 403):
+            return (
+                f"refused access (HTTP {status}). Check --schema-registry-user and "
+                "--schema-registry-password, or --schema-registry-token, and their right to read."
+            )
+        return f"answered HTTP {status}. Check --schema-registry and that it is healthy."
+
+
+def _connect(settings: FormatSettings) -> SchemaRegistryClient:
+    config: dict[str, Any] = {
+        "url": ",".join(settings.registry_urls),
+        "timeout": _HTTP_TIMEOUT,
+        "max.retries": 0,  # the worker retries, and keeps polling while it does
+    }
+    if settings.registry_login is not None:
+        config["basic.auth.user.info"] = settings.registry_login
+    if settings.registry_token is not None:
+        config |= {
+            "bearer.auth.credentials.source": "STATIC_TOKEN",
+            "bearer.auth.token": settings.registry_token,
+            "bearer.auth.logical.cluster": "",  # the client insists on the property
+        }
+    if settings.registry_ca is not None:
+        config["ssl.ca.location"] = str(settings.registry_ca)
+    try:
+        return SchemaRegistryClient(config)
+    except OSError as error:  # which includes ssl.SSLError
+        raise VosError(
+            f"Cannot load the registry's certificate authorities: {quoted(str(error), 120)}. "
+            "Give --schema-registry-ca a readable PEM file."
+        ) from None
+
+
+def _unknown(schema_id: SchemaId) -> BadMessageError:
+    return rejected(
+        "unknown_schema",
+        f"The registry does not have the schema {schema_id}, or one that it refers to. "
+        "Check that --schema-registry names the producer's registry.",
+    )

@@ -1,0 +1,163 @@
+"""What the events topic holds, and how to reach its Schema Registry."""
+
+import base64
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+from vos_stream.errors import VosError, quoted
+from vos_stream.messages.events import OPERATIONS
+
+FORMATS = ("json", "debezium", "avro", "protobuf")
+
+_DEFAULT_FIELDS = ("user", "item", "op")
+_FIELD_OPTIONS = ("--user-field", "--item-field", "--op-field")
+_USER_INFO = re.compile(r"(?<=://)[^/]*@")
+
+
+@dataclass(frozen=True)
+class FormatSettings:
+    """Fields are dotted paths. Values and registry addresses are lists separated by commas."""
+
+    format: str = "json"
+    user_field: str = "user"
+    item_field: str = "item"
+    op_field: str = "op"
+    follow_value: str | None = None
+    unfollow_value: str | None = None
+    schema_registry: str | None = field(default=None, repr=False)  # may hold a password
+    registry_user: str | None = field(default=None, repr=False)
+    registry_password: str | None = field(default=None, repr=False)
+    registry_token: str | None = field(default=None, repr=False)
+    registry_ca: Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.format not in FORMATS:
+            raise VosError(f"--format {quoted(self.format)} is not one of {', '.join(FORMATS)}.")
+        self._check_fields()
+        self._check_values()
+        self._check_registry()
+
+    @property
+    def fields(self) -> tuple[str, str, str]:
+        return self.user_field, self.item_field, self.op_field
+
+    @property
+    def is_plain_json(self) -> bool:
+        """Whether events are JSON with the default field names and operations."""
+        return self.format == "json" and self.fields == _DEFAULT_FIELDS and not self.has_own_op
+
+    @property
+    def is_change_stream(self) -> bool:
+        """Whether the topic is Debezium's: keyed by row, and repeated after a restart."""
+        return self.format == "debezium"
+
+    @property
+    def has_own_op(self) -> bool:
+        """Whether the user named the operation's field or its values."""
+        return (self.op_field, self.follow_value, self.unfollow_value) != ("op", None, None)
+
+    @property
+    def operations(self) -> dict[str, bool]:
+        """Every accepted operation in lower case, and whether it is a follow."""
+        given = {True: self.follow_value, False: self.unfollow_value}
+        table = {word: follow for word, follow in OPERATIONS.items() if given[follow] is None}
+        for follow, values in given.items():
+            table |= dict.fromkeys(_split(values and values.lower()), follow)
+        return table
+
+    @property
+    def registry_urls(self) -> list[str]:
+        """The registry's addresses without credentials, so that they can be shown."""
+        return [_USER_INFO.sub("", url) for url in _split(self.schema_registry)]
+
+    @property
+    def registry_login(self) -> str | None:
+        """`user:password` for basic authentication, from the options or from the address."""
+        if self.registry_user is not None:
+            return f"{self.registry_user}:{self.registry_password}"
+        if not (found := _USER_INFO.search(self.schema_registry or "")):
+            return None
+        user, _, password = found[0][:-1].partition(":")
+        return f"{unquote(user)}:{unquote(password)}"
+
+    def redact(self, text: str) -> str:
+        """Blank out the registry's password and token, in each spelling that they travel in."""
+        secrets = [self.registry_token or ""]
+        secrets += [
+            info[:-1].partition(":")[2] for info in _USER_INFO.findall(self.schema_registry or "")
+        ]
+        if login := self.registry_login:
+            secrets += [login.partition(":")[2], base64.b64encode(login.encode()).decode()]
+        for secret in sorted(filter(None, secrets), key=len, reverse=True):
+            text = text.replace(secret, "[redacted]")
+        return text
+
+    def _check_fields(self) -> None:
+        for option, path in zip(_FIELD_OPTIONS, self.fields, strict=True):
+            if "" in path.split(".") or not path.isprintable():
+                raise VosError(
+                    f"{option} {quoted(path)} is not a field. "
+                    "Give a name, or names joined by dots, such as actor.id."
+                )
+            if self.fields.count(path) > 1:
+                raise VosError(
+                    f"The field {quoted(path)} is given two jobs. "
+                    "--user-field, --item-field and --op-field must differ."
+                )
+
+    def _check_values(self) -> None:
+        given = {"--follow-value": self.follow_value, "--unfollow-value": self.unfollow_value}
+        for option, values in given.items():
+            if "" in _split(values):
+                raise VosError(f"{option} holds an empty value. Separate values by single commas.")
+        follows, unfollows = (set(_split(values and values.lower())) for values in given.values())
+        if both := follows & unfollows:
+            raise VosError(
+                f"{quoted(min(both))} is both a --follow-value and an --unfollow-value. "
+                "Letter case does not tell values apart."
+            )
+
+    def _check_registry(self) -> None:
+        access = (self.registry_user, self.registry_password, self.registry_token, self.registry_ca)
+        if self.schema_registry is None:
+            if self.format in ("avro", "protobuf"):
+                raise VosError(f"--format {self.format} needs --schema-registry URL.")
+            if any(value is not None for value in access):
+                raise VosError("The --schema-registry-* options need --schema-registry URL.")
+            return
+        if self.format == "json":
+            raise VosError("--schema-registry needs --format avro, protobuf or debezium.")
+        if not all(map(_is_address, self.registry_urls)):
+            # The address is not repeated: a malformed one may hide a password anywhere.
+            raise VosError(
+                "--schema-registry is not of the form http://HOST:PORT or https://HOST:PORT. "
+                "A password inside it must be percent-encoded."
+            )
+        if (self.registry_user is None) != (self.registry_password is None):
+            raise VosError("Give --schema-registry-user and --schema-registry-password together.")
+        logins = (_USER_INFO.search(self.schema_registry), self.registry_user, self.registry_token)
+        if sum(login is not None for login in logins) > 1:
+            raise VosError(
+                "Log in to the registry in one way only: in its address, "
+                "with --schema-registry-user, or with --schema-registry-token."
+            )
+        if not (self.registry_login or "").isprintable():
+            raise VosError("The registry's user or password holds a control character. Remove it.")
+        if self.registry_token is not None and not re.fullmatch(r"[!-~]+", self.registry_token):
+            raise VosError("--schema-registry-token must be ASCII, with no space or line end.")
+
+
+def _split(values: str | None) -> list[str]:
+    return [] if values is None else [value.strip() for value in values.split(",")]
+
+
+def _is_address(url: str) -> bool:
+    try:
+        parts = urlsplit(url)
+        has_host = bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        return False
+    is_clean = url.isprintable() and not re.search(r"[ @?#]", url)
+    return has_host and is_clean and url.startswith(("http://", "https://"))

@@ -1,0 +1,1 @@
+"""`vos plan`: which store, and how large."""

@@ -1,0 +1,152 @@
+"""`vos plan`: the smallest deployment that meets an error."""
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass
+
+from vos_stream.errors import VosError
+from vos_stream.planning import forecast
+from vos_stream.planning.forecast import Workload
+from vos_stream.sketch.params import STORES, Params
+from vos_stream.units import format_size
+
+WORKER_BASE_BYTES = 400 << 20  # the interpreter, the kernels and the Kafka clients' buffers
+WORKER_EVENTS_PER_SECOND = 500_000  # with one JSON event a message
+
+MOST_BETA = 0.04  # under the 0.05 at which the supplied alert fires
+_BUSY_SHARE = 0.5  # a worker needs the rest of its speed to catch up after a restart
+_LARGEST_SHARD = 1 << 30  # it bounds the time of a checkpoint and of a restore
+_EXACT_FILTER_BYTES = 12.5  # a live edge; it moves between 9 and 16
+# What --memory may be: sizes that are short to write, at most an eighth apart, up to its limit.
+_MEMORIES = [steps << shift for shift in range(10, 39) for steps in range(8, 16)] + [1 << 42]
+
+
+@dataclass(frozen=True)
+class Needs:
+    error: float  # the tolerable Jaccard RMSE
+    events_per_second: int
+    worker_memory: int
+    repeats: str
+    store: str | None  # None leaves the choice to the plan
+
+
+@dataclass(frozen=True)
+class Option:
+    """A store at the least memory that meets the error or, if none does, near its best."""
+
+    store: str
+    meets_error: bool
+    error: float
+    beta: float
+    store_bytes: int
+    user_table_bytes: int
+    repeat_filter_bytes: int
+    total_bytes: int
+    partitions: int
+    workers: int
+    worker_bytes: int  # each, at its peak during a checkpoint
+
+
+@dataclass(frozen=True)
+class Plan:
+    users: int
+    edges: int
+    tolerable_error: float
+    options: list[Option]
+    exact_bytes: int  # plain arrays of items, which need no repeat filter
+    recommended: Option | None  # None if no allowed store meets the error
+    command: str | None
+    notes: list[str]
+
+
+def make_plan(workload: Workload, needs: Needs) -> Plan:
+    options = [_option(workload, needs, store) for store in STORES]
+    allowed = [each for each in options if each.meets_error and needs.store in (None, each.store)]
+    best = min(allowed, key=lambda each: each.total_bytes, default=None)
+    exact = round(workload.item_bytes * workload.edges) + forecast.user_table_bytes(workload)
+    command = _command(best, needs) if best else None
+    notes = _notes(options, best, exact, needs)
+    return Plan(workload.users, workload.edges, needs.error, options, exact, best, command, notes)
+
+
+def _array_size(workload: Workload, error: float) -> int:
+    def enough(memory: int, target: float) -> bool:
+        # β is capped because an array full of noise answers 0, which can pass for a small error.
+        params = Params(memory=memory)
+        return (
+            forecast.beta(workload, params) <= MOST_BETA
+            and forecast.jaccard_rmse(workload, params) <= target
+        )
+
+    floor = forecast.jaccard_rmse(workload, Params(memory=_MEMORIES[-1]))
+    target = error if error >= floor else 1.1 * floor
+    at = bisect_left(_MEMORIES, True, key=lambda memory: enough(memory, target))
+    return _MEMORIES[min(at, len(_MEMORIES) - 1)]
+
+
+def _option(workload: Workload, needs: Needs, store: str) -> Option:
+    params = Params(store)
+    if store == "shared":
+        params = Params(store, _array_size(workload, needs.error))
+    error, beta = forecast.jaccard_rmse(workload, params), forecast.beta(workload, params)
+    bits, users = forecast.store_bytes(workload, params), forecast.user_table_bytes(workload)
+    exact_filter = round(_EXACT_FILTER_BYTES * workload.edges) if needs.repeats == "exact" else 0
+    recent_filter = params.repeat_memory if needs.repeats == "recent" else 0
+    workers, partitions = _spread(bits + users + exact_filter, recent_filter, needs)
+    filters = exact_filter + partitions * recent_filter
+    total = bits + users + filters
+    # While it checkpoints, a worker holds a copy of one shard.
+    peak = WORKER_BASE_BYTES + (partitions // workers + 1) * total // partitions
+    meets = error <= needs.error and beta <= MOST_BETA
+    return Option(store, meets, error, beta, bits, users, filters, total, partitions, workers, peak)
+
+
+def _spread(state: int, each_partition: int, needs: Needs) -> tuple[int, int]:
+    """Workers and partitions. Each worker gets two or more, so that workers can be doubled."""
+    room, least = needs.worker_memory - WORKER_BASE_BYTES, 16 * Params.repeat_memory
+    if room < least:
+        raise VosError(
+            f"A worker takes {format_size(WORKER_BASE_BYTES)} before it holds any state. "
+            f"Give a --worker-memory of {format_size(WORKER_BASE_BYTES + least)} or more."
+        )
+    slots = max(math.ceil(room / _LARGEST_SHARD), 5)  # one of them is for the copy
+    shard = min(room // slots, _LARGEST_SHARD) - each_partition
+    shards = math.ceil(state / shard)
+    for_speed = math.ceil(needs.events_per_second / (_BUSY_SHARE * WORKER_EVENTS_PER_SECOND))
+    workers = max(math.ceil(shards / (slots - 1)), for_speed)
+    return workers, workers * max(math.ceil(shards / workers), 2)
+
+
+def _command(option: Option, needs: Needs) -> str:
+    words = ["vos run --store", option.store]
+    if option.store == "shared":
+        words += "--memory", _exactly(option.store_bytes)
+    if needs.repeats != Params.repeats:
+        words += "--repeats", needs.repeats
+    return " ".join([*words, "--create-topics --partitions", str(option.partitions)])
+
+
+def _exactly(size: int) -> str:
+    power = max(power for power in range(1, 5) if size % 1024**power == 0)
+    return f"{size // 1024**power}{' KMGT'[power]}iB"
+
+
+def _notes(options: list[Option], best: Option | None, exact: int, needs: Needs) -> list[str]:
+    meeting = [each for each in options if each.meets_error]
+    if not meeting:
+        closest = min(options, key=lambda each: each.error)
+        return [
+            f"No sketch can meet an error of {needs.error:g}. The closest is the {closest.store} "
+            f"store, at about {closest.error:.2g}. Keep exact sets, or tolerate more error."
+        ]
+    if not best:
+        return [
+            f"The {needs.store} store cannot meet an error of {needs.error:g} at any size. "
+            f"The {meeting[0].store} store can: leave out --store."
+        ]
+    if exact <= best.total_bytes:
+        return [
+            f"Exact sets are cheaper here: about {format_size(exact)} as plain arrays, against "
+            f"{format_size(best.total_bytes)}, and with no error."
+        ]
+    return []
