@@ -12,8 +12,8 @@ import numpy as np
 from benchmarks.graphs import Graph
 from benchmarks.report import REPEATS, Report
 from vos_stream.messages.batches import Batch
-from vos_stream.service.checkpoints import Source, StateFolder
-from vos_stream.service.shard import Position, Shard
+from vos_stream.service.state.checkpoints import Source, StateFolder
+from vos_stream.service.state.shard import Position, Shard
 from vos_stream.sketch.columns import texts
 from vos_stream.sketch.params import Params
 from vos_stream.sketch.state import SketchState

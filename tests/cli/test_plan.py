@@ -35,7 +35,7 @@ def planned(arguments):
 def test_the_printed_line_starts_a_worker_with_the_plan(arguments, monkeypatch):
     started = []
     monkeypatch.setattr("vos_stream.service.worker.run_worker", started.append)
-    monkeypatch.setattr("vos_stream.service.logs.configure", lambda *_: None)
+    monkeypatch.setattr("vos_stream.service.telemetry.logs.configure", lambda *_: None)
     made, line = planned(arguments), vos(f"plan {arguments}").stdout.splitlines()[-1].strip()
     assert line == made["command"]
     assert vos(line.removeprefix("vos ")).exit_code == 0

@@ -15,7 +15,7 @@ from tests.support.waiting import wait_for
 from tests.support.workers import vos
 from vos_stream import Sketch
 from vos_stream.files import read_events
-from vos_stream.service.checkpoints import StateFolder
+from vos_stream.service.state.checkpoints import StateFolder
 
 pytestmark = pytest.mark.usefixtures("kafka")
 OFTEN = "--checkpoint-interval=100ms"

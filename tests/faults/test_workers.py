@@ -13,7 +13,7 @@ from tests.support.traffic import Traffic
 from tests.support.waiting import wait_for
 from tests.support.workers import topic_arguments
 from vos_stream.messages.events import Event
-from vos_stream.service import wire
+from vos_stream.service.queries import wire
 
 pytestmark = pytest.mark.usefixtures("kafka")
 OFTEN = "--checkpoint-interval=200ms"

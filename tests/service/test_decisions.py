@@ -7,13 +7,14 @@ from confluent_kafka import Message
 
 from vos_stream import VosError
 from vos_stream.kafka.topics import Topics
-from vos_stream.service import http, loops
-from vos_stream.service.applier import unseen
-from vos_stream.service.checkpoints import outdated
-from vos_stream.service.history import Stream
-from vos_stream.service.inbox import Ledger
-from vos_stream.service.replies import route_of
-from vos_stream.service.shard import Position
+from vos_stream.service import loops
+from vos_stream.service.ingest.applier import unseen
+from vos_stream.service.queries.consumer import Ledger
+from vos_stream.service.queries.replies import route_of
+from vos_stream.service.state.checkpoints import outdated
+from vos_stream.service.state.history import Stream
+from vos_stream.service.state.shard import Position
+from vos_stream.service.telemetry import probes
 from vos_stream.sketch.params import Params
 
 STREAM = Stream("events", "id", 12, Params(memory=256 << 20))
@@ -98,6 +99,6 @@ def test_a_reply_goes_only_where_it_may(topic, partition, route):
 def test_a_loop_that_stops_making_progress_fails_the_health_check(monkeypatch):
     running = loops.Loops()
     running.progressed("ingest")
-    assert http.why_unhealthy(running) is None
+    assert probes.why_unhealthy(running) is None
     monkeypatch.setattr(loops, "_STALLED_SECONDS", -1)
-    assert http.why_unhealthy(running) == "stalled: ingest"
+    assert probes.why_unhealthy(running) == "stalled: ingest"

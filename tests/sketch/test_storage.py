@@ -13,7 +13,7 @@ import zstandard
 from tests.support.fuzz import damaged
 from tests.support.streams import churn
 from vos_stream import Sketch
-from vos_stream.service import checkpoints
+from vos_stream.service.state import checkpoints
 from vos_stream.sketch.arrays import DamagedError
 from vos_stream.sketch.storage import NewerFormatError, content_hash
 

@@ -14,7 +14,7 @@ from tests.support.workers import Worker, topic_arguments
 from vos_stream import Client
 from vos_stream.kafka.settings import Connection
 from vos_stream.kafka.topics import Cluster, Topics
-from vos_stream.service import checkpoints
+from vos_stream.service.state import checkpoints
 from vos_stream.sketch.storage import content_hash
 
 # Small shards, and quick notice of a dead worker.

@@ -39,7 +39,7 @@ def inspect(folder: Path, as_json: bool) -> None:
 
 
 def _examine(path: Path) -> dict[str, Any] | None:
-    from vos_stream.service import checkpoints
+    from vos_stream.service.state import checkpoints
     from vos_stream.sketch import storage
     from vos_stream.sketch.arrays import DamagedError
 

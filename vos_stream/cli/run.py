@@ -53,8 +53,8 @@ def run(
     **rest: Any,
 ) -> None:
     """Run a worker: apply events, write checkpoints, answer queries."""
-    from vos_stream.service import logs
     from vos_stream.service.settings import Settings
+    from vos_stream.service.telemetry import logs
     from vos_stream.service.worker import run_worker
 
     if not rest["group"]:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 
 from vos_stream.errors import VosError
-from vos_stream.service.logs import log
+from vos_stream.service.telemetry.logs import log
 
 _STALLED_SECONDS = 120.0  # longer than the wait for the checkpoints of revoked partitions
 

@@ -2,11 +2,11 @@
 
 Threads, and what each owns:
 
-- main: the events consumer and every change to a shard (ingest.py)
+- main: the events consumer and every change to a shard (ingest/consumer.py)
 - restore, checkpoint: load and write files, one shard at a time
-- watcher: the topic's end offsets and identity (watcher.py)
-- queries, exchange: one consumer each (inbox.py, exchange.py)
-- answers: the event loop with every pending query (desk.py); scan: searches for it
+- watcher: the topic's end offsets and identity (state/topic_monitor.py)
+- queries, exchange: one consumer each (queries/consumer.py, queries/exchange.py)
+- answers: the event loop with every pending query (queries/server.py); scan: searches for it
 """
 
 import gc
@@ -19,21 +19,21 @@ from confluent_kafka import KafkaException
 
 from vos_stream.errors import VosError
 from vos_stream.kafka.topics import Cluster
-from vos_stream.service import http
-from vos_stream.service.applier import Applier
-from vos_stream.service.checkpointer import Checkpointer
-from vos_stream.service.checkpoints import StateFolder
-from vos_stream.service.dead_letters import DeadLetters
-from vos_stream.service.desk import Desk
-from vos_stream.service.exchange import Exchange
-from vos_stream.service.ingest import BATCH, Ingest, events_consumer
-from vos_stream.service.logs import log
+from vos_stream.service.ingest.applier import Applier
+from vos_stream.service.ingest.consumer import BATCH, Ingest, events_consumer
+from vos_stream.service.ingest.dead_letters import DeadLetters
 from vos_stream.service.loops import Loops
-from vos_stream.service.metrics import Metrics
-from vos_stream.service.preflight import survey
-from vos_stream.service.restorer import Restorer
+from vos_stream.service.queries.exchange import Exchange
+from vos_stream.service.queries.server import Desk
 from vos_stream.service.settings import Settings
-from vos_stream.service.shard import Holdings
+from vos_stream.service.state.checkpoint_writer import Checkpointer
+from vos_stream.service.state.checkpoints import StateFolder
+from vos_stream.service.state.preflight import survey
+from vos_stream.service.state.restorer import Restorer
+from vos_stream.service.state.shard import Holdings
+from vos_stream.service.telemetry import probes
+from vos_stream.service.telemetry.logs import log
+from vos_stream.service.telemetry.metrics import Metrics
 from vos_stream.service.warmup import warm_up
 
 
@@ -56,7 +56,7 @@ def run_worker(settings: Settings) -> None:
 def _serve(settings: Settings, loops: Loops, stack: ExitStack) -> None:
     holdings, folder = Holdings(), StateFolder(settings.state_dir)
     metrics = Metrics(holdings)
-    address = stack.enter_context(http.serving(settings.http, metrics, loops, holdings))
+    address = stack.enter_context(probes.serving(settings.http, metrics, loops, holdings))
     folder.prepare()
     cluster = Cluster(settings.connection)
     consumer = stack.enter_context(closing(events_consumer(settings, holdings)))
@@ -77,7 +77,9 @@ def _serve(settings: Settings, loops: Loops, stack: ExitStack) -> None:
         return
 
     restorer = Restorer(folder, stream, cluster, settings.accept_partial_history)
-    checkpointer = Checkpointer(folder, stream, dead_letters, metrics, settings.checkpoint_interval)
+    checkpointer = Checkpointer(
+        folder, stream, dead_letters.wait_until_delivered, metrics, settings.checkpoint_interval
+    )
     parts = restorer, applier, checkpointer, watcher, metrics, loops
     ingest = Ingest(consumer, holdings, *parts, on_progress=desk.gather.shards_moved)
     stack.callback(consumer.close)  # leave the group as soon as the checkpoints are written

@@ -9,9 +9,9 @@ from functools import partial
 from confluent_kafka import Consumer, KafkaException, Message, TopicPartition
 
 from vos_stream.kafka.messages import fetch, headers_of
-from vos_stream.service.logs import consumer_error
-from vos_stream.service.replies import Replies, Request
+from vos_stream.service.queries.replies import Replies, Request
 from vos_stream.service.settings import Settings
+from vos_stream.service.telemetry.logs import consumer_error
 
 MAX_PENDING = 10_000
 MAX_PENDING_BYTES = 32 << 20

@@ -14,7 +14,7 @@ from prometheus_client.registry import Collector
 
 from vos_stream.messages.queries import STATUSES
 from vos_stream.messages.records import REASONS
-from vos_stream.service.shard import Holdings, Shard
+from vos_stream.service.state.shard import Holdings, Shard
 from vos_stream.sketch.state import Applied
 
 _QUERY_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)

@@ -21,16 +21,16 @@ from confluent_kafka import (
 from vos_stream.errors import VosError
 from vos_stream.kafka.messages import fetch
 from vos_stream.messages.events import TryAgainError
-from vos_stream.service import offsets
-from vos_stream.service.applier import Applier
-from vos_stream.service.checkpointer import Checkpointer
-from vos_stream.service.logs import consumer_error, log, warn_sparingly
+from vos_stream.service.ingest.applier import Applier
 from vos_stream.service.loops import Loops
-from vos_stream.service.metrics import Metrics
-from vos_stream.service.restorer import Restorer
 from vos_stream.service.settings import Settings
-from vos_stream.service.shard import Holdings, Shard
-from vos_stream.service.watcher import Watcher
+from vos_stream.service.state import offsets
+from vos_stream.service.state.checkpoint_writer import Checkpointer
+from vos_stream.service.state.restorer import Restorer
+from vos_stream.service.state.shard import Holdings, Shard
+from vos_stream.service.state.topic_monitor import Watcher
+from vos_stream.service.telemetry.logs import consumer_error, log, warn_sparingly
+from vos_stream.service.telemetry.metrics import Metrics
 
 BATCH = 10_000
 _LINGER = 0.002

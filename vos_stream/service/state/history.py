@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 from vos_stream.errors import VosError
-from vos_stream.service.checkpoints import Checkpoint, Source
-from vos_stream.service.shard import Position
+from vos_stream.service.state.checkpoints import Checkpoint, Source
+from vos_stream.service.state.shard import Position
 from vos_stream.sketch.params import MIN_MEMORY, Params
 
 _REBUILD = "start with an empty --state-dir to rebuild from the topic"

@@ -9,17 +9,17 @@ from functools import partial
 from typing import Any
 
 from vos_stream.errors import VosError
-from vos_stream.service.answerer import Answerer, batches
-from vos_stream.service.exchange import Delivery, Exchange
-from vos_stream.service.gather import Gather
-from vos_stream.service.inbox import Inbox
 from vos_stream.service.loops import Loops
-from vos_stream.service.metrics import Metrics
-from vos_stream.service.replies import Replies, Request
+from vos_stream.service.queries.answerer import Answerer, batches
+from vos_stream.service.queries.consumer import Inbox
+from vos_stream.service.queries.exchange import Delivery, Exchange
+from vos_stream.service.queries.gather import Gather
+from vos_stream.service.queries.replies import Replies, Request
+from vos_stream.service.queries.wire import Hello
 from vos_stream.service.settings import Settings
-from vos_stream.service.shard import Holdings
-from vos_stream.service.watcher import Watcher
-from vos_stream.service.wire import Hello
+from vos_stream.service.state.shard import Holdings
+from vos_stream.service.state.topic_monitor import Watcher
+from vos_stream.service.telemetry.metrics import Metrics
 
 _HELLO_SECONDS = 20.0
 _OBJECTION_SECONDS = 0.3

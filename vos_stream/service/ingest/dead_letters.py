@@ -10,10 +10,10 @@ from confluent_kafka import KafkaError, KafkaException, Message
 from vos_stream.errors import VosError, printable
 from vos_stream.kafka.messages import Headers, headers_of
 from vos_stream.messages.events import BadMessageError
-from vos_stream.service.logs import warn_sparingly
 from vos_stream.service.loops import Loops
-from vos_stream.service.metrics import Metrics
 from vos_stream.service.settings import Settings
+from vos_stream.service.telemetry.logs import warn_sparingly
+from vos_stream.service.telemetry.metrics import Metrics
 
 _KEPT_BYTES = 1024  # of the key and of the value, where the topic refuses the whole
 _WAIT_SECONDS = 10.0

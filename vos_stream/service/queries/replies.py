@@ -13,9 +13,9 @@ from vos_stream.errors import VosError, quoted
 from vos_stream.kafka.messages import Headers, headers_of
 from vos_stream.kafka.topics import TOPIC_NAME, Topics
 from vos_stream.messages.queries import Query, encode_reply, id_as_key, parse_query
-from vos_stream.service.logs import warn_sparingly
-from vos_stream.service.metrics import Metrics
 from vos_stream.service.settings import Settings
+from vos_stream.service.telemetry.logs import warn_sparingly
+from vos_stream.service.telemetry.metrics import Metrics
 
 ANY_PARTITION = -1
 _CORRELATION_ID = "kafka_correlationId"

@@ -8,8 +8,8 @@ from concurrent.futures import Future
 from confluent_kafka import KafkaException
 
 from vos_stream.kafka.topics import Cluster, MissingTopicError
-from vos_stream.service.history import Stream
-from vos_stream.service.logs import warn_sparingly
+from vos_stream.service.state.history import Stream
+from vos_stream.service.telemetry.logs import warn_sparingly
 
 Ends = Mapping[int, int]
 

@@ -9,9 +9,9 @@ import msgspec
 import numpy as np
 
 from vos_stream.messages.queries import InvalidQuery, PairQuery, Query, SearchQuery
-from vos_stream.service import wire
-from vos_stream.service.gather import Gather
-from vos_stream.service.watcher import Watcher
+from vos_stream.service.queries import wire
+from vos_stream.service.queries.gather import Gather
+from vos_stream.service.state.topic_monitor import Watcher
 from vos_stream.sketch import search
 from vos_stream.sketch.digests import Digests, combine
 from vos_stream.sketch.estimator import Estimates

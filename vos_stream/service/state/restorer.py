@@ -8,11 +8,11 @@ from confluent_kafka import KafkaException
 
 from vos_stream.errors import VosError
 from vos_stream.kafka.topics import Cluster
-from vos_stream.service import checkpoints
-from vos_stream.service.checkpoints import Checkpoint, StateFolder
-from vos_stream.service.history import Stream
-from vos_stream.service.logs import log, warn_sparingly
-from vos_stream.service.shard import Position, Shard
+from vos_stream.service.state import checkpoints
+from vos_stream.service.state.checkpoints import Checkpoint, StateFolder
+from vos_stream.service.state.history import Stream
+from vos_stream.service.state.shard import Position, Shard
+from vos_stream.service.telemetry.logs import log, warn_sparingly
 from vos_stream.sketch.arrays import DamagedError
 from vos_stream.sketch.state import SketchState
 

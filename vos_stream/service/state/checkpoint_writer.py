@@ -1,15 +1,14 @@
 """Writes checkpoints off the ingesting thread, one shard at a time."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
-from vos_stream.service.checkpoints import Source, StateFolder
-from vos_stream.service.dead_letters import DeadLetters
-from vos_stream.service.history import Stream
-from vos_stream.service.logs import log
-from vos_stream.service.metrics import Metrics
-from vos_stream.service.shard import Shard
+from vos_stream.service.state.checkpoints import Source, StateFolder
+from vos_stream.service.state.history import Stream
+from vos_stream.service.state.shard import Shard
+from vos_stream.service.telemetry.logs import log
+from vos_stream.service.telemetry.metrics import Metrics
 
 FLUSH_SECONDS = 60.0  # for all the shards of one revocation or shutdown together
 
@@ -21,13 +20,13 @@ class Checkpointer:
         self,
         folder: StateFolder,
         stream: Stream,
-        dead_letters: DeadLetters,
+        await_dead_letters: Callable[[], None],
         metrics: Metrics,
         interval: float,
     ) -> None:
         self._folder = folder
         self._stream = stream
-        self._dead_letters = dead_letters
+        self._await_dead_letters = await_dead_letters
         self._metrics = metrics
         self._interval = interval
         self._due = time.monotonic() + interval
@@ -72,7 +71,7 @@ class Checkpointer:
         try:
             state, position = shard.snapshot()
             # A bad message behind the checkpoint is never read again, so it must be safe first.
-            self._dead_letters.wait_until_delivered()
+            self._await_dead_letters()
             source = self._stream.source(shard.partition, position)
             path = self._folder.write(state, source)
         except (OSError, MemoryError) as error:

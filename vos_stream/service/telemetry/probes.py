@@ -10,10 +10,10 @@ from http.server import BaseHTTPRequestHandler
 from prometheus_client.exposition import choose_encoder
 
 from vos_stream.errors import VosError
-from vos_stream.service.logs import log
 from vos_stream.service.loops import Loops
-from vos_stream.service.metrics import Metrics
-from vos_stream.service.shard import Holdings
+from vos_stream.service.state.shard import Holdings
+from vos_stream.service.telemetry.logs import log
+from vos_stream.service.telemetry.metrics import Metrics
 
 
 def why_unhealthy(loops: Loops) -> str | None:

@@ -10,8 +10,8 @@ from collections.abc import Iterable
 
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
-from vos_stream.service.checkpoints import Source
-from vos_stream.service.logs import consumer_error
+from vos_stream.service.state.checkpoints import Source
+from vos_stream.service.telemetry.logs import consumer_error
 
 _COORDINATOR_SECONDS = 30.0
 

@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 
 import msgspec
 
-from vos_stream.service import wire
-from vos_stream.service.exchange import Delivery, Exchange
-from vos_stream.service.metrics import Metrics
-from vos_stream.service.shard import Holdings, Shard
-from vos_stream.service.wire import Ask, Part, Pieces
+from vos_stream.service.queries import wire
+from vos_stream.service.queries.exchange import Delivery, Exchange
+from vos_stream.service.queries.wire import Ask, Part, Pieces
+from vos_stream.service.state.shard import Holdings, Shard
+from vos_stream.service.telemetry.metrics import Metrics
 from vos_stream.sketch.columns import texts
 from vos_stream.sketch.digests import Digests
 from vos_stream.sketch.geometry import geometry_of

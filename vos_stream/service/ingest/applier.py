@@ -8,11 +8,11 @@ from confluent_kafka import Message
 from vos_stream.kafka.messages import headers_of
 from vos_stream.messages.batches import Batch, BatchDecoder
 from vos_stream.messages.events import StreamBrokenError
-from vos_stream.service.dead_letters import DeadLetters
-from vos_stream.service.logs import log
-from vos_stream.service.metrics import Metrics
+from vos_stream.service.ingest.dead_letters import DeadLetters
 from vos_stream.service.settings import Settings
-from vos_stream.service.shard import Position, Shard
+from vos_stream.service.state.shard import Position, Shard
+from vos_stream.service.telemetry.logs import log
+from vos_stream.service.telemetry.metrics import Metrics
 from vos_stream.sketch.jit import Bools
 
 _offset: Any = Message.offset  # never None for a message that was consumed

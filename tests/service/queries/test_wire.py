@@ -8,8 +8,8 @@ import pytest
 import zstandard
 
 from tests.support.fuzz import damaged
-from vos_stream.service import wire
-from vos_stream.service.wire import Ask, Envelope, Part, Piece, Pieces
+from vos_stream.service.queries import wire
+from vos_stream.service.queries.wire import Ask, Envelope, Part, Piece, Pieces
 from vos_stream.sketch.columns import texts
 from vos_stream.sketch.digests import Digests, Known, combine
 from vos_stream.sketch.geometry import geometry_of

@@ -10,12 +10,12 @@ from confluent_kafka import KafkaException, Message, TopicPartition
 
 from vos_stream.errors import VosError, printable
 from vos_stream.kafka.messages import fetch
-from vos_stream.service import wire
-from vos_stream.service.history import Stream
-from vos_stream.service.logs import consumer_error, warn_sparingly
-from vos_stream.service.metrics import Metrics
+from vos_stream.service.queries import wire
+from vos_stream.service.queries.wire import Ask, Body, Envelope, Hello, Pieces, Refusal
 from vos_stream.service.settings import Settings
-from vos_stream.service.wire import Ask, Body, Envelope, Hello, Pieces, Refusal
+from vos_stream.service.state.history import Stream
+from vos_stream.service.telemetry.logs import consumer_error, warn_sparingly
+from vos_stream.service.telemetry.metrics import Metrics
 
 _PARTITION = 0  # one log, so that all workers see hellos in the same order
 _REMEMBER_SECONDS = 60.0

@@ -8,12 +8,12 @@ from typing import TypeVar
 from confluent_kafka import Consumer, KafkaException
 
 from vos_stream.kafka.topics import Cluster
-from vos_stream.service import checkpoints, offsets
-from vos_stream.service.checkpoints import Checkpoint, StateFolder
-from vos_stream.service.history import Stream
-from vos_stream.service.logs import log
 from vos_stream.service.settings import Settings
-from vos_stream.service.watcher import Watcher
+from vos_stream.service.state import checkpoints, offsets
+from vos_stream.service.state.checkpoints import Checkpoint, StateFolder
+from vos_stream.service.state.history import Stream
+from vos_stream.service.state.topic_monitor import Watcher
+from vos_stream.service.telemetry.logs import log
 from vos_stream.sketch.arrays import DamagedError
 
 _Result = TypeVar("_Result")

@@ -1,0 +1,1 @@
+"""The path of an event: consume, decode, set bad messages aside, apply."""

@@ -1,0 +1,1 @@
+"""The path of a query: read, gather from every shard, estimate, reply."""

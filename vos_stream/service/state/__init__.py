@@ -1,0 +1,1 @@
+"""Shards, their checkpoints, and the checks that they still match their topic."""
