@@ -12,12 +12,12 @@ from vos_stream.service.ingest.applier import unseen
 from vos_stream.service.queries.consumer import Ledger
 from vos_stream.service.queries.replies import route_of
 from vos_stream.service.state.checkpoints import outdated
-from vos_stream.service.state.history import Stream
+from vos_stream.service.state.history import EventsTopic
 from vos_stream.service.state.shard import Position
 from vos_stream.service.telemetry import probes
 from vos_stream.sketch.params import Params
 
-STREAM = Stream("events", "id", 12, Params(memory=256 << 20))
+STREAM = EventsTopic("events", "id", 12, Params(memory=256 << 20))
 
 
 def file_at(offset, unique="0"):

@@ -7,8 +7,8 @@ import subprocess
 from collections.abc import Sequence
 from typing import Any
 
-# The shell leaves behind a watcher that reads a pipe from us, then becomes the command. However we
-# end, the pipe closes, and the watcher kills its own process group: itself and the command.
+# The shell leaves behind a monitor that reads a pipe from us, then becomes the command. However we
+# end, the pipe closes, and the monitor kills its own process group: itself and the command.
 _WATCHED = 'exec 3<&0; (read _ <&3; kill -9 0) >/dev/null 2>&1 & exec "$@" </dev/null 3<&-'
 
 

@@ -20,7 +20,7 @@ def demo(
 ) -> None:
     """Run the whole service on an embedded broker, with no set-up."""
     from vos_stream.cli.demo_show import show
-    from vos_stream.demo.truth import generated_events
+    from vos_stream.demo.exact import generated_events
 
     with usage_errors():
         Params(store, memory, paper)

@@ -13,8 +13,8 @@ from rich.progress import Progress
 
 from vos_stream.cli.tables import interval, print_table
 from vos_stream.client import Client
-from vos_stream.demo.stage import PARTITIONS, Stage, staged
-from vos_stream.demo.truth import Truth
+from vos_stream.demo.deployment import PARTITIONS, Stage, staged
+from vos_stream.demo.exact import Truth
 from vos_stream.errors import VosError, printable
 from vos_stream.messages.events import Event
 from vos_stream.sketch.results import Similarity

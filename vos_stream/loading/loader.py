@@ -14,8 +14,8 @@ from msgspec.structs import replace
 from vos_stream.errors import VosError, printable
 from vos_stream.kafka.settings import Connection
 from vos_stream.kafka.topics import Cluster
+from vos_stream.loading.delivered import EvidenceGoneError, find_landed
 from vos_stream.loading.journal import Entry, Journal, default_folder, journal_name
-from vos_stream.loading.landed import EvidenceGoneError, find_landed
 from vos_stream.loading.sender import DeliveryError, Sender
 from vos_stream.messages.events import Event, encode_event
 

@@ -6,7 +6,7 @@ from confluent_kafka import KafkaError, KafkaException, Message
 
 from vos_stream.errors import VosError, printable
 from vos_stream.kafka.settings import Connection
-from vos_stream.loading.landed import HEADER
+from vos_stream.loading.delivered import HEADER
 
 _POLL_EVERY = 1000
 

@@ -4,7 +4,7 @@ Threads, and what each owns:
 
 - main: the events consumer and every change to a shard (ingest/consumer.py)
 - restore, checkpoint: load and write files, one shard at a time
-- watcher: the topic's end offsets and identity (state/topic_monitor.py)
+- monitor: the topic's end offsets and identity (state/topic_monitor.py)
 - queries, exchange: one consumer each (queries/consumer.py, queries/exchange.py)
 - answers: the event loop with every pending query (queries/server.py); scan: searches for it
 """
@@ -24,13 +24,13 @@ from vos_stream.service.ingest.consumer import BATCH, Ingest, events_consumer
 from vos_stream.service.ingest.dead_letters import DeadLetters
 from vos_stream.service.loops import Loops
 from vos_stream.service.queries.exchange import Exchange
-from vos_stream.service.queries.server import Desk
+from vos_stream.service.queries.server import QueryServer
 from vos_stream.service.settings import Settings
-from vos_stream.service.state.checkpoint_writer import Checkpointer
+from vos_stream.service.state.checkpoint_writer import CheckpointWriter
 from vos_stream.service.state.checkpoints import StateFolder
 from vos_stream.service.state.preflight import survey
 from vos_stream.service.state.restorer import Restorer
-from vos_stream.service.state.shard import Holdings
+from vos_stream.service.state.shard import OwnedShards
 from vos_stream.service.telemetry import probes
 from vos_stream.service.telemetry.logs import log
 from vos_stream.service.telemetry.metrics import Metrics
@@ -54,38 +54,38 @@ def run_worker(settings: Settings) -> None:
 
 
 def _serve(settings: Settings, loops: Loops, stack: ExitStack) -> None:
-    holdings, folder = Holdings(), StateFolder(settings.state_dir)
-    metrics = Metrics(holdings)
-    address = stack.enter_context(probes.serving(settings.http, metrics, loops, holdings))
+    owned, folder = OwnedShards(), StateFolder(settings.state_dir)
+    metrics = Metrics(owned)
+    address = stack.enter_context(probes.serving(settings.http, metrics, loops, owned))
     folder.prepare()
     cluster = Cluster(settings.connection)
-    consumer = stack.enter_context(closing(events_consumer(settings, holdings)))
-    stream, watcher = survey(settings, cluster, consumer, folder)
-    metrics.ends = lambda: watcher.ends
+    consumer = stack.enter_context(closing(events_consumer(settings, owned)))
+    stream, monitor = survey(settings, cluster, consumer, folder)
+    metrics.ends = lambda: monitor.ends
     dead_letters = DeadLetters(settings, metrics, loops)
     applier = Applier(settings, dead_letters, metrics)
     warm_up(settings.params)
     _tune_interpreter()
 
-    stack.callback(loops.start("watcher", watcher.step))
+    stack.callback(loops.start("monitor", monitor.step))
     exchange_end = cluster.end_offsets(settings.topics.exchange, [0])[0]
     exchange = Exchange(settings, stream, metrics, exchange_end)
-    desk = Desk(settings, holdings, exchange, watcher, metrics, loops)
-    stack.enter_context(desk.serving_peers())
-    desk.await_admission()
+    queries = QueryServer(settings, owned, exchange, monitor, metrics, loops)
+    stack.enter_context(queries.serving_peers())
+    queries.await_admission()
     if loops.stopping:
         return
 
     restorer = Restorer(folder, stream, cluster, settings.accept_partial_history)
-    checkpointer = Checkpointer(
+    checkpoint_writer = CheckpointWriter(
         folder, stream, dead_letters.wait_until_delivered, metrics, settings.checkpoint_interval
     )
-    parts = restorer, applier, checkpointer, watcher, metrics, loops
-    ingest = Ingest(consumer, holdings, *parts, on_progress=desk.gather.shards_moved)
+    parts = restorer, applier, checkpoint_writer, monitor, metrics, loops
+    ingest = Ingest(consumer, owned, *parts, on_progress=queries.gather.shards_moved)
     stack.callback(consumer.close)  # leave the group as soon as the checkpoints are written
     stack.callback(ingest.close)
     ingest.join(settings)
-    stack.enter_context(desk.serving_queries())
+    stack.enter_context(queries.serving_queries())
     log.info("started", worker=exchange.name, http=address, **settings.params.in_effect())
 
     def step() -> None:

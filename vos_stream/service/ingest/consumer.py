@@ -25,10 +25,10 @@ from vos_stream.service.ingest.applier import Applier
 from vos_stream.service.loops import Loops
 from vos_stream.service.settings import Settings
 from vos_stream.service.state import offsets
-from vos_stream.service.state.checkpoint_writer import Checkpointer
+from vos_stream.service.state.checkpoint_writer import CheckpointWriter
 from vos_stream.service.state.restorer import Restorer
-from vos_stream.service.state.shard import Holdings, Shard
-from vos_stream.service.state.topic_monitor import Watcher
+from vos_stream.service.state.shard import OwnedShards, Shard
+from vos_stream.service.state.topic_monitor import TopicMonitor
 from vos_stream.service.telemetry.logs import consumer_error, log, warn_sparingly
 from vos_stream.service.telemetry.metrics import Metrics
 
@@ -40,14 +40,14 @@ _UNASSIGNED_SECONDS = 5.0
 Assignment = list[TopicPartition]
 
 
-def events_consumer(settings: Settings, holdings: Holdings) -> Consumer:
+def events_consumer(settings: Settings, owned: OwnedShards) -> Consumer:
     first_heard: float | None = None  # reports are served only once the worker polls
 
     def note_membership(statistics: str) -> None:
         nonlocal first_heard
         first_heard = first_heard or time.monotonic()
         connected = json.loads(statistics).get("cgrp", {}).get("state") == "up"
-        holdings.joined |= connected and time.monotonic() - first_heard > _UNASSIGNED_SECONDS
+        owned.joined |= connected and time.monotonic() - first_heard > _UNASSIGNED_SECONDS
 
     defaults: dict[str, object] = {"topic.metadata.refresh.interval.ms": 3000}  # for new partitions
     if settings.connection.properties.get("group.protocol") == "consumer":
@@ -63,11 +63,11 @@ class Ingest:
     """An owned partition is paused while it is in `_restoring` or `_paused_until`, else read."""
 
     consumer: Consumer
-    holdings: Holdings
+    owned: OwnedShards
     restorer: Restorer
     applier: Applier
-    checkpointer: Checkpointer
-    watcher: Watcher
+    checkpoint_writer: CheckpointWriter
+    monitor: TopicMonitor
     metrics: Metrics
     loops: Loops
     on_progress: Callable[[], None]
@@ -94,25 +94,25 @@ class Ingest:
         self._resume_due()
         self._handle(fetch(self.consumer, BATCH, _LINGER))
         self.on_progress()
-        self.checkpointer.tick(self.holdings.shards)
-        offsets.commit(self.consumer, self.checkpointer.finished())
+        self.checkpoint_writer.tick(self.owned.shards)
+        offsets.commit(self.consumer, self.checkpoint_writer.finished())
 
     def close(self) -> None:
         """Write the final checkpoints, then leave the group. After a failure, write nothing."""
         self.loops.stop()
         try:
-            if not self.loops.failure and not self._save(self.holdings.shards):
+            if not self.loops.failure and not self._save(self.owned.shards):
                 raise VosError(
                     "The final checkpoint failed, for the cause logged above. Nothing is lost "
                     "while the topic keeps its events: mend that, and start the worker again."
                 )
         finally:
-            self.holdings.drop(list(self.holdings.partitions))
+            self.owned.drop(list(self.owned.partitions))
             self._loader.shutdown(wait=False, cancel_futures=True)
-            self.checkpointer.close()
+            self.checkpoint_writer.close()
 
     def _handle(self, messages: list[Message]) -> None:
-        behind = [shard for shard in self.holdings.shards if not shard.ready]
+        behind = [shard for shard in self.owned.shards if not shard.ready]
         notices = list(filter(Message.error, messages))
         if notices:
             messages = list(itertools.filterfalse(Message.error, messages))
@@ -131,11 +131,11 @@ class Ingest:
     def _being_read(self, partition: int | None) -> Shard | None:
         if partition is None or partition in self._paused_until:
             return None
-        return self.holdings.partitions.get(partition)
+        return self.owned.partitions.get(partition)
 
     def _apply(self, shard: Shard, messages: list[Message]) -> None:
         try:
-            self.applier.apply(shard, messages, max(len(self.watcher.ends), shard.partition + 1))
+            self.applier.apply(shard, messages, max(len(self.monitor.ends), shard.partition + 1))
         except TryAgainError as error:
             self.metrics.decode_retries.inc()
             warn_sparingly("cannot decode events for now; retrying", why=str(error))
@@ -152,7 +152,7 @@ class Ingest:
             consumer_error(error, self._topic)
         elif shard:
             with contextlib.suppress(KafkaException):  # these name the cause, if they can find it
-                self.watcher.check_identity()
+                self.monitor.check_identity()
                 self.restorer.locate(shard.partition, shard.position)
             raise self.restorer.stream.truncated(shard.partition, error.str())
 
@@ -161,11 +161,11 @@ class Ingest:
             if restore.done() and (shard := restore.result()):
                 del self._restoring[partition]
                 self._paused_until[partition] = 0.0
-                self.holdings.put(partition, shard)
+                self.owned.put(partition, shard)
 
     def _resume_due(self) -> None:
         for partition, due in list(self._paused_until.items()):
-            if time.monotonic() >= due and (shard := self.holdings.partitions[partition]):
+            if time.monotonic() >= due and (shard := self.owned.partitions[partition]):
                 epoch = -1 if shard.position.leader_epoch is None else shard.position.leader_epoch
                 where = TopicPartition(self._topic, partition, shard.position.offset, "", epoch)
                 try:
@@ -193,19 +193,19 @@ class Ingest:
         if self.loops.stopping:  # leaving the group can deliver one last assignment
             return
         for partition in partitions:
-            self.holdings.put(partition, None)
+            self.owned.put(partition, None)
             wanted = partial(self._owns, partition)
             self._restoring[partition] = self._loader.submit(
                 self.restorer.restore, partition, wanted
             )
-        self.holdings.joined = True
+        self.owned.joined = True
         self._note("partitions assigned", partitions)
 
     def _owns(self, partition: int) -> bool:
-        return partition in self.holdings.partitions and not self.loops.stopping
+        return partition in self.owned.partitions and not self.loops.stopping
 
     def _revoked(self, partitions: list[int]) -> None:
-        leaving = [shard for shard in self.holdings.shards if shard.partition in partitions]
+        leaving = [shard for shard in self.owned.shards if shard.partition in partitions]
         if leaving and not self.loops.failure and not self._save(leaving):
             log.warning(
                 "the next owner must replay from an older checkpoint", partitions=partitions
@@ -214,20 +214,20 @@ class Ingest:
         self._note("partitions revoked", partitions)
 
     def _lost(self, partitions: list[int]) -> None:
-        self.holdings.joined = False
+        self.owned.joined = False
         self._give_up(partitions)
         self._note("partitions lost", partitions)
 
     def _give_up(self, partitions: list[int]) -> None:
-        self.holdings.drop(partitions)
+        self.owned.drop(partitions)
         for partition in partitions:
             self._paused_until.pop(partition, None)
             if restore := self._restoring.pop(partition, None):
                 restore.cancel()
 
     def _save(self, shards: list[Shard]) -> bool:
-        saved = self.checkpointer.flush(shards)
-        offsets.commit(self.consumer, self.checkpointer.finished())
+        saved = self.checkpoint_writer.flush(shards)
+        offsets.commit(self.consumer, self.checkpoint_writer.finished())
         return saved
 
     def _note(self, event: str, partitions: list[int]) -> None:

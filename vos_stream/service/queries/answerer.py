@@ -11,7 +11,7 @@ import numpy as np
 from vos_stream.messages.queries import InvalidQuery, PairQuery, Query, SearchQuery
 from vos_stream.service.queries import wire
 from vos_stream.service.queries.gather import Gather
-from vos_stream.service.state.topic_monitor import Watcher
+from vos_stream.service.state.topic_monitor import TopicMonitor
 from vos_stream.sketch import search
 from vos_stream.sketch.digests import Digests, combine
 from vos_stream.sketch.estimator import Estimates
@@ -49,11 +49,13 @@ def batches(queries: Sequence[Query], pairs_per_batch: int) -> list[list[int]]:
 class Answerer:
     """Lives on the event loop."""
 
-    def __init__(self, params: Params, gather: Gather, watcher: Watcher, timeout: float) -> None:
+    def __init__(
+        self, params: Params, gather: Gather, monitor: TopicMonitor, timeout: float
+    ) -> None:
         self._params = params
         self._geometry = geometry_of(params)
         self._gather = gather
-        self._watcher = watcher
+        self._monitor = monitor
         self._timeout = timeout
         self._users_per_ask = wire.users_per_ask(self._geometry)
         self.pairs_per_batch = self._users_per_ask // 2
@@ -88,12 +90,12 @@ class Answerer:
 
     async def _reach(self, fresh: bool) -> Mapping[int, int]:
         if fresh:
-            return await asyncio.shield(asyncio.wrap_future(self._watcher.fresh_ends()))
-        return dict.fromkeys(self._watcher.ends, 0)
+            return await asyncio.shield(asyncio.wrap_future(self._monitor.fresh_ends()))
+        return dict.fromkeys(self._monitor.ends, 0)
 
     async def _digests(self, job: _Job, users: list[str]) -> Digests:
         parts = await self._gather.collect(job.reach, job.deadline, users)
-        ends = self._watcher.ends
+        ends = self._monitor.ends
         job.lag = sum(max(ends.get(part.partition, 0) - part.offset, 0) for part in parts)
         return combine(len(users), self._geometry, (part.known for part in parts if part.known))
 

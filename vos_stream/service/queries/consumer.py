@@ -39,7 +39,7 @@ class Ledger:
         return next(iter(self._open), self._end)
 
 
-class Inbox:
+class QueryConsumer:
     """Runs on the queries thread. While too much is pending, new queries wait in Kafka."""
 
     def __init__(
@@ -57,7 +57,7 @@ class Inbox:
                 "auto.commit.interval.ms": 1000,
                 "queued.max.messages.kbytes": 16 << 10,
                 "topic.metadata.refresh.interval.ms": 10_000,
-                # A full inbox does not poll until its queries are answered or run out of time.
+                # A full consumer does not poll until its queries are answered or run out of time.
                 "max.poll.interval.ms": min(
                     300_000 + int(1000 * settings.query_timeout), 86_400_000
                 ),

@@ -13,7 +13,7 @@ from vos_stream.kafka.messages import fetch
 from vos_stream.service.queries import wire
 from vos_stream.service.queries.wire import Ask, Body, Envelope, Hello, Pieces, Refusal
 from vos_stream.service.settings import Settings
-from vos_stream.service.state.history import Stream
+from vos_stream.service.state.history import EventsTopic
 from vos_stream.service.telemetry.logs import consumer_error, warn_sparingly
 from vos_stream.service.telemetry.metrics import Metrics
 
@@ -26,7 +26,7 @@ Delivery = tuple[str, Ask | Pieces]
 class Exchange:
     """`step` runs on the exchange thread; any thread may `send`. A lost message is asked again."""
 
-    def __init__(self, settings: Settings, stream: Stream, metrics: Metrics, end: int) -> None:
+    def __init__(self, settings: Settings, stream: EventsTopic, metrics: Metrics, end: int) -> None:
         self.name = f"{socket.gethostname()[:200]}-{secrets.token_hex(4)}"
         self.heard_itself = threading.Event()
         self.failure: str | None = None  # why the last message was not delivered

@@ -12,7 +12,7 @@ import msgspec
 from vos_stream.service.queries import wire
 from vos_stream.service.queries.exchange import Delivery, Exchange
 from vos_stream.service.queries.wire import Ask, Part, Pieces
-from vos_stream.service.state.shard import Holdings, Shard
+from vos_stream.service.state.shard import OwnedShards, Shard
 from vos_stream.service.telemetry.metrics import Metrics
 from vos_stream.sketch.columns import texts
 from vos_stream.sketch.digests import Digests
@@ -48,14 +48,14 @@ class Gather:
     def __init__(
         self,
         params: Params,
-        holdings: Holdings,
+        owned: OwnedShards,
         exchange: Exchange,
         metrics: Metrics,
         loop: asyncio.AbstractEventLoop,
     ) -> None:
         self._params = params
         self._geometry = geometry_of(params)
-        self._holdings = holdings
+        self._owned = owned
         self._exchange = exchange
         self._metrics = metrics
         self._loop = loop
@@ -122,7 +122,7 @@ class Gather:
         self._scanner.shutdown(wait=False, cancel_futures=True)
 
     def _wake(self) -> None:
-        shards = self._holdings.shards
+        shards = self._owned.shards
         for current, changed in self._sleepers.items():
             if any(map(current.can_use, shards)):
                 changed.set()
@@ -137,7 +137,7 @@ class Gather:
             del self._sleepers[current]
 
     def _ask_others(self, current: Round, deadline: float) -> bool:
-        owned = self._holdings.partitions
+        owned = self._owned.partitions
         if reach := {p: current.ask.reach[p] for p in current.missing if p not in owned}:
             seconds = max(deadline - self._loop.time(), 0)
             self._exchange.send(msgspec.structs.replace(current.ask, reach=reach, seconds=seconds))
@@ -145,7 +145,7 @@ class Gather:
 
     async def _local_parts(self, current: Round) -> AsyncIterator[Part]:
         keys = None
-        for shard in filter(current.can_use, self._holdings.shards):
+        for shard in filter(current.can_use, self._owned.shards):
             if current.probe:
                 offset = shard.position.offset
                 scan = shard.state, shard.lock, current.probe, current.ask.limit
@@ -162,7 +162,7 @@ class Gather:
     def _accept(self, sender: str, ask: Ask) -> None:
         if len(ask.users) > wire.users_per_ask(self._geometry):
             raise ValueError("it asks for too many users")
-        owned, key = self._holdings.partitions, (sender, ask.id)
+        owned, key = self._owned.partitions, (sender, ask.id)
         ask.reach = {partition: at for partition, at in ask.reach.items() if partition in owned}
         if not ask.reach or key in self._serving:
             return
@@ -185,12 +185,12 @@ class Gather:
                     for piece in pieces:
                         del current.ask.reach[piece.partition]
                     # Leaving at any change of owner lets the asker's next try start afresh.
-                    if not current.missing or set(current.missing) - set(self._holdings.partitions):
+                    if not current.missing or set(current.missing) - set(self._owned.partitions):
                         return
                     await _wait(changed, _FIRST_RETRY)
 
     def _explain(self, missing: list[int]) -> str:
-        behind = [partition for partition in missing if partition in self._holdings.partitions]
+        behind = [partition for partition in missing if partition in self._owned.partitions]
         absent = [partition for partition in missing if partition not in behind]
         causes = [
             behind and f"{_listed(behind)} still catching up or being searched",

@@ -11,14 +11,14 @@ from typing import Any
 from vos_stream.errors import VosError
 from vos_stream.service.loops import Loops
 from vos_stream.service.queries.answerer import Answerer, batches
-from vos_stream.service.queries.consumer import Inbox
+from vos_stream.service.queries.consumer import QueryConsumer
 from vos_stream.service.queries.exchange import Delivery, Exchange
 from vos_stream.service.queries.gather import Gather
 from vos_stream.service.queries.replies import Replies, Request
 from vos_stream.service.queries.wire import Hello
 from vos_stream.service.settings import Settings
-from vos_stream.service.state.shard import Holdings
-from vos_stream.service.state.topic_monitor import Watcher
+from vos_stream.service.state.shard import OwnedShards
+from vos_stream.service.state.topic_monitor import TopicMonitor
 from vos_stream.service.telemetry.metrics import Metrics
 
 _HELLO_SECONDS = 20.0
@@ -26,13 +26,13 @@ _OBJECTION_SECONDS = 0.3
 _QUEUED_DELIVERIES = 4
 
 
-class Desk:
+class QueryServer:
     def __init__(
         self,
         settings: Settings,
-        holdings: Holdings,
+        owned: OwnedShards,
         exchange: Exchange,
-        watcher: Watcher,
+        monitor: TopicMonitor,
         metrics: Metrics,
         loops: Loops,
     ) -> None:
@@ -41,8 +41,8 @@ class Desk:
         self._loops = loops
         self._loop = asyncio.new_event_loop()
         self._loop.set_exception_handler(self._failed)
-        self.gather = Gather(settings.params, holdings, exchange, metrics, self._loop)
-        self._answerer = Answerer(settings.params, self.gather, watcher, settings.query_timeout)
+        self.gather = Gather(settings.params, owned, exchange, metrics, self._loop)
+        self._answerer = Answerer(settings.params, self.gather, monitor, settings.query_timeout)
         self._replies = Replies(settings, metrics)
         self._jobs: set[asyncio.Task[None]] = set()
         self._room = threading.Semaphore(_QUEUED_DELIVERIES)
@@ -74,13 +74,13 @@ class Desk:
 
     @contextmanager
     def serving_queries(self) -> Iterator[None]:
-        inbox = Inbox(self._settings, self._replies, self._submit)
-        finish = self._loops.start("queries", inbox.step)
+        consumer = QueryConsumer(self._settings, self._replies, self._submit)
+        finish = self._loops.start("queries", consumer.step)
         try:
             yield
         finally:
             finish()
-            inbox.close()
+            consumer.close()
 
     def _run_loop(self) -> None:
         """A fifth of a second of the event loop, so that its progress shows like any loop's."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 from vos_stream.service.state.checkpoints import Source, StateFolder
-from vos_stream.service.state.history import Stream
+from vos_stream.service.state.history import EventsTopic
 from vos_stream.service.state.shard import Shard
 from vos_stream.service.telemetry.logs import log
 from vos_stream.service.telemetry.metrics import Metrics
@@ -13,13 +13,13 @@ from vos_stream.service.telemetry.metrics import Metrics
 FLUSH_SECONDS = 60.0  # for all the shards of one revocation or shutdown together
 
 
-class Checkpointer:
+class CheckpointWriter:
     """The ingesting thread calls it; only `_save` runs on the writing thread."""
 
     def __init__(
         self,
         folder: StateFolder,
-        stream: Stream,
+        stream: EventsTopic,
         await_dead_letters: Callable[[], None],
         metrics: Metrics,
         interval: float,

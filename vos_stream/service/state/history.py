@@ -12,7 +12,7 @@ _RELOAD = "load the current graph into a new topic, and read that with an empty 
 
 
 @dataclass(frozen=True)
-class Stream:
+class EventsTopic:
     """The events topic as this group first met it."""
 
     topic: str

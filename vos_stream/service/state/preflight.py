@@ -11,8 +11,8 @@ from vos_stream.kafka.topics import Cluster
 from vos_stream.service.settings import Settings
 from vos_stream.service.state import checkpoints, offsets
 from vos_stream.service.state.checkpoints import Checkpoint, StateFolder
-from vos_stream.service.state.history import Stream
-from vos_stream.service.state.topic_monitor import Watcher
+from vos_stream.service.state.history import EventsTopic
+from vos_stream.service.state.topic_monitor import TopicMonitor
 from vos_stream.service.telemetry.logs import log
 from vos_stream.sketch.arrays import DamagedError
 
@@ -22,7 +22,7 @@ _PATIENCE = 3.0  # the embedded broker never answers what it does not support
 
 def survey(
     settings: Settings, cluster: Cluster, consumer: Consumer, folder: StateFolder
-) -> tuple[Stream, Watcher]:
+) -> tuple[EventsTopic, TopicMonitor]:
     topic = settings.topics.events
     if settings.create_partitions:
         for name in cluster.create_missing(settings.topics, settings.create_partitions):
@@ -31,7 +31,7 @@ def survey(
     topic_id = _if_allowed(cluster.topic_id, topic, "a recreated topic will go unnoticed")
     compacted = _if_allowed(cluster.is_compacted, topic, "make sure that it is not compacted")
 
-    stream = Stream(topic, topic_id, count, settings.params)
+    stream = EventsTopic(topic, topic_id, count, settings.params)
     if compacted:
         raise stream.compacted()
     if checkpoint := _any_checkpoint(folder):
@@ -42,7 +42,7 @@ def survey(
     stream = replace(stream, first_partitions=first)
     stream.check_partitions(count)
     ends = cluster.end_offsets(topic, range(count))
-    return stream, Watcher(cluster, stream, ends, sees_policy=compacted is not None)
+    return stream, TopicMonitor(cluster, stream, ends, sees_policy=compacted is not None)
 
 
 def _if_allowed(ask: Callable[[str, float], _Result], topic: str, risk: str) -> _Result | None:

@@ -10,7 +10,7 @@ from vos_stream.errors import VosError
 from vos_stream.kafka.topics import Cluster
 from vos_stream.service.state import checkpoints
 from vos_stream.service.state.checkpoints import Checkpoint, StateFolder
-from vos_stream.service.state.history import Stream
+from vos_stream.service.state.history import EventsTopic
 from vos_stream.service.state.shard import Position, Shard
 from vos_stream.service.telemetry.logs import log, warn_sparingly
 from vos_stream.sketch.arrays import DamagedError
@@ -20,7 +20,7 @@ from vos_stream.sketch.state import SketchState
 @dataclass(frozen=True)
 class Restorer:
     folder: StateFolder
-    stream: Stream
+    stream: EventsTopic
     cluster: Cluster
     accept_partial_history: bool
 

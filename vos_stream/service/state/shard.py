@@ -48,7 +48,7 @@ class Shard:
             return self.state.copy(), self.position
 
 
-class Holdings:
+class OwnedShards:
     """The partitions that this worker owns; a shard is `None` until it is restored.
 
     The ingesting thread replaces the mapping and never changes one, so any thread may read it.

@@ -8,7 +8,7 @@ from concurrent.futures import Future
 from confluent_kafka import KafkaException
 
 from vos_stream.kafka.topics import Cluster, MissingTopicError
-from vos_stream.service.state.history import Stream
+from vos_stream.service.state.history import EventsTopic
 from vos_stream.service.telemetry.logs import warn_sparingly
 
 Ends = Mapping[int, int]
@@ -18,8 +18,10 @@ _POLICY_INTERVAL = 30.0
 _MISSING_GRACE = 10.0  # a broker that is starting may not know the topic yet
 
 
-class Watcher:
-    def __init__(self, cluster: Cluster, stream: Stream, ends: Ends, sees_policy: bool) -> None:
+class TopicMonitor:
+    def __init__(
+        self, cluster: Cluster, stream: EventsTopic, ends: Ends, sees_policy: bool
+    ) -> None:
         self.ends = ends  # replaced, never changed
         self._cluster = cluster
         self._stream = stream

@@ -14,7 +14,7 @@ from prometheus_client.registry import Collector
 
 from vos_stream.messages.queries import STATUSES
 from vos_stream.messages.records import REASONS
-from vos_stream.service.state.shard import Holdings, Shard
+from vos_stream.service.state.shard import OwnedShards, Shard
 from vos_stream.sketch.state import Applied
 
 _QUERY_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
@@ -37,10 +37,10 @@ _SHARD_GAUGES: dict[str, tuple[str, Callable[[Shard], float]]] = {
 
 
 class Metrics(Collector):
-    def __init__(self, holdings: Holdings) -> None:
+    def __init__(self, owned: OwnedShards) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.ends: Callable[[], Mapping[int, int]] = dict  # until the topic is being watched
-        self._holdings = holdings
+        self._owned = owned
         self.registry = CollectorRegistry()
         self.registry.register(self)
         ProcessCollector(registry=self.registry)
@@ -93,7 +93,7 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         """Read at each scrape, so a partition's series go when the partition does."""
-        owned, ends = self._holdings.partitions, self.ends()
+        owned, ends = self._owned.partitions, self.ends()
         shards = {partition: shard for partition, shard in owned.items() if shard}
         for name, (text, read) in _SHARD_GAUGES.items():
             yield _by_partition(name, text, {p: read(shard) for p, shard in shards.items()})

@@ -11,7 +11,7 @@ from prometheus_client.exposition import choose_encoder
 
 from vos_stream.errors import VosError
 from vos_stream.service.loops import Loops
-from vos_stream.service.state.shard import Holdings
+from vos_stream.service.state.shard import OwnedShards
 from vos_stream.service.telemetry.logs import log
 from vos_stream.service.telemetry.metrics import Metrics
 
@@ -20,24 +20,24 @@ def why_unhealthy(loops: Loops) -> str | None:
     return f"stalled: {', '.join(stalled)}" if (stalled := loops.stalled()) else None
 
 
-def why_not_ready(loops: Loops, holdings: Holdings) -> str | None:
+def why_not_ready(loops: Loops, owned: OwnedShards) -> str | None:
     if loops.stopping:
         return "stopping"
-    if not holdings.joined:
+    if not owned.joined:
         return "not yet in the consumer group"
-    if behind := holdings.not_ready():
+    if behind := owned.not_ready():
         return f"restoring or catching up: partitions {', '.join(map(str, behind))}"
     return None
 
 
 @contextmanager
 def serving(
-    address: tuple[str, int], metrics: Metrics, loops: Loops, holdings: Holdings
+    address: tuple[str, int], metrics: Metrics, loops: Loops, owned: OwnedShards
 ) -> Iterator[str]:
     """Serve in the background, and yield the address that was bound."""
     checks = {
         "/healthz": lambda: why_unhealthy(loops),
-        "/readyz": lambda: why_not_ready(loops, holdings),
+        "/readyz": lambda: why_not_ready(loops, owned),
     }
 
     class Handler(BaseHTTPRequestHandler):
