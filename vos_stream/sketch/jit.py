@@ -4,8 +4,10 @@ Kernels release the GIL and check no bounds: their callers validate and hold the
 turns a mix of signed and unsigned 64-bit integers into floats, hence the casts throughout.
 """
 
+import ast
 import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -34,16 +36,30 @@ AHEAD = 16  # how many events ahead a kernel asks for memory
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# numba's cache notices neither a change in a callee's file nor the bounds-check setting, and a
-# stale kernel would corrupt a sketch. So both are part of the name under which it is cached.
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_EDITION = f"{zlib.crc32(_SOURCES):08x}{'checked' if numba.config.BOUNDSCHECK else ''}"
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+@cache
+def _sources(module: str) -> frozenset[bytes]:
+    """The text of this package's module, and of all the modules that it imports from here."""
+    path = Path(__file__).parents[2].joinpath(*module.split(".")).with_suffix(".py")
+    if not path.is_file():
+        return frozenset()
+    text = path.read_bytes()
+    found = {text}
+    for node in ast.parse(text).body:
+        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("vos_stream"):
+            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names)):
+                found |= _sources(name)
+    return frozenset(found)
 
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, and cache it on disk where that is possible."""
-    function.__qualname__ += f"_{_EDITION}"
+    # numba's cache notices neither a change in a callee's file nor the bounds-check setting, and a
+    # stale kernel would corrupt a sketch. So both are part of the name under which it is cached.
+    edition = zlib.crc32(b"".join(sorted(_sources(function.__module__))))
+    function.__qualname__ += f"_{edition:08x}{'checked' if numba.config.BOUNDSCHECK else ''}"
     try:
         return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # no writable folder for the cache
