@@ -19,7 +19,7 @@ from vos_stream.errors import VosError
 from vos_stream.kafka.embedded import EmbeddedBroker
 from vos_stream.kafka.settings import Connection
 from vos_stream.kafka.topics import Cluster
-from vos_stream.loading import Loader, LoadOptions, landed
+from vos_stream.loading import Loader, LoadOptions, delivered
 from vos_stream.loading.sender import Sender
 from vos_stream.messages.events import Event, encode_event
 
@@ -96,7 +96,7 @@ class Topic:
 
 @pytest.fixture(autouse=True)
 def _short_wait_for_stragglers(monkeypatch):
-    monkeypatch.setattr(landed, "_QUIET_SECONDS", 0.1)
+    monkeypatch.setattr(delivered, "_QUIET_SECONDS", 0.1)
 
 
 @pytest.fixture
