@@ -7,19 +7,10 @@ from pathlib import Path
 from benchmarks.graphs import load_graphs
 from benchmarks.report import Report
 
-NAMES = (
-    "library",
-    "million",
-    "redis_sets",
-    "packed_memory",
-    "checkpoint",
-    "ingest",
-    "formats",
-    "worker_memory",
-    "latency",
-    "recovery",
-    "planted",
-    "search_quality",
+NAMES = sorted(
+    path.stem
+    for path in Path(__file__).parent.glob("[a-z]*.py")
+    if "\ndef run(" in path.read_text()
 )
 
 
