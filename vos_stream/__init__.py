@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from vos_stream.client import Client
-    from vos_stream.errors import VosError
+    from vos_stream.errors import VosError, VosWarning
     from vos_stream.sketch.api import Sketch
     from vos_stream.sketch.results import Similarities, Similarity
 
-__all__ = ["Client", "Similarities", "Similarity", "Sketch", "VosError"]
+__all__ = ["Client", "Similarities", "Similarity", "Sketch", "VosError", "VosWarning"]
 
 # Loaded on first use: a Client must not pay for numba, nor a Sketch for Kafka.
 _HOMES = {
@@ -18,6 +18,7 @@ _HOMES = {
     "Similarity": "sketch.results",
     "Sketch": "sketch.api",
     "VosError": "errors",
+    "VosWarning": "errors",
 }
 
 

@@ -1,8 +1,12 @@
-"""The error that users see, and the safe way to put their text in it."""
+"""The error and the warning that users see, and the safe way to put their text in them."""
 
 
 class VosError(Exception):
     """A failure whose message gives the cause and the remedy, so it needs no traceback."""
+
+
+class VosWarning(UserWarning):
+    """An answer that should not be taken at face value. The message gives the cause and remedy."""
 
 
 def printable(text: str) -> str:
