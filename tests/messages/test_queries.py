@@ -12,15 +12,16 @@ from vos_stream.messages.queries import (
     id_as_key,
     parse_query,
 )
+from vos_stream.sketch.criteria import Criteria
 
 
 def test_the_three_forms_are_read():
     assert parse_query(b'{"user":"a","other":7,"extra":[1]}') == PairQuery(None, "a", 7, False)
     assert parse_query(b'\xef\xbb\xbf{"user":1,"top":3,"fresh":true}') == SearchQuery(
-        None, 1, 3, None, True
+        None, 1, Criteria(3), None, True
     )
     assert parse_query(b'{"user":1,"candidates":["b",2]}') == SearchQuery(
-        None, 1, 10, ["b", 2], False
+        None, 1, Criteria(), ["b", 2], False
     )
 
 
@@ -53,7 +54,7 @@ def test_a_bad_query_says_how_and_keeps_its_id(fields, cause):
 )
 def test_an_id_is_echoed_as_it_was_sent(sent, key):
     query = parse_query(b'{"id":%s,"user":1,"other":2}' % sent)
-    assert encode_reply(query, {"status": "ok"}) == b'{"id":%s,"status":"ok"}' % sent
+    assert encode_reply(query.id, {"status": "ok"}) == b'{"id":%s,"status":"ok"}' % sent
     assert id_as_key(query) == key
 
 
@@ -68,5 +69,5 @@ def test_any_bytes_give_a_query_whose_reply_is_json():
         kinds.add(type(query))
         id_as_key(query)
         echoed = query.error if isinstance(query, InvalidQuery) else query.user
-        assert json.loads(encode_reply(query, {"echoed": echoed}))["echoed"] == echoed
+        assert json.loads(encode_reply(query.id, {"echoed": echoed}))["echoed"] == echoed
     assert kinds == {PairQuery, SearchQuery, InvalidQuery}

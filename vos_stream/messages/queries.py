@@ -1,48 +1,67 @@
 """Queries and replies on the wire."""
 
 import codecs
-from dataclasses import dataclass
-from typing import Any
+import dataclasses
+from collections.abc import Iterable
+from itertools import repeat
+from typing import Annotated, Any
 
 import msgspec
 
 from vos_stream.errors import printable
 from vos_stream.messages.records import MAX_DEPTH
 from vos_stream.messages.records.json_text import is_too_deep
-from vos_stream.sketch.ids import Id, InvalidIdError, id_text
+from vos_stream.sketch.criteria import Criteria
+from vos_stream.sketch.ids import MAX_ID_BYTES, Id, InvalidIdError, id_text
+from vos_stream.sketch.results import Similarities, Similarity
 
 STATUSES = ("ok", "saturated", "inconsistent", "invalid", "unavailable")
 MAX_TOP = 500
 MAX_CANDIDATES = 10_000
 MAX_QUERY_ID_BYTES = 1024
 
+# An id is kept as JSON, so that it is echoed exactly, unless it has only one spelling.
+QueryId = msgspec.Raw | str | int | None
+
 _NO_ID = msgspec.Raw(b"null")
+_BACKSLASH = ord("\\")
+_encode = msgspec.json.Encoder().encode
 
 
-@dataclass(frozen=True, slots=True)
-class PairQuery:
-    id: msgspec.Raw | None  # kept as JSON, so that it is echoed exactly
+class PairQuery(msgspec.Struct, frozen=True, gc=False):
+    id: QueryId
     user: Id
     other: Id
     fresh: bool
 
 
-@dataclass(frozen=True, slots=True)
-class SearchQuery:
-    id: msgspec.Raw | None
+class SearchQuery(msgspec.Struct, frozen=True, gc=False):
+    id: QueryId
     user: Id
-    top: int
+    criteria: Criteria
     candidates: list[Id] | None
     fresh: bool
+    exclude: tuple[Id, ...] = ()
+    refined: bool = False  # it has a field that a worker of the first release would ignore
 
 
-@dataclass(frozen=True, slots=True)
-class InvalidQuery:
-    id: msgspec.Raw | None
+class InvalidQuery(msgspec.Struct, frozen=True, gc=False):
+    id: QueryId
     error: str
 
 
 Query = PairQuery | SearchQuery | InvalidQuery
+
+# A character takes at most four bytes, so whatever has these types needs no further check.
+_Text = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_ID_BYTES // 4)]
+_PlainId = _Text | Annotated[int, msgspec.Meta(ge=-(1 << 63), le=(1 << 63) - 1)]
+
+
+class _PlainPair(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    user: _PlainId
+    other: _PlainId
+    id: _Text | Annotated[int, msgspec.Meta(ge=1, le=(1 << 63) - 1)] | None = None
+    fresh: bool = False
 
 
 class _Fields(msgspec.Struct):
@@ -52,13 +71,43 @@ class _Fields(msgspec.Struct):
     top: Any = None
     candidates: Any = None
     fresh: Any = None
+    by: Any = None
+    min_score: Any = None
+    min_common: Any = None
+    exclude: Any = None
 
 
+_decode_plain = msgspec.json.Decoder(_PlainPair).decode
 _decode = msgspec.json.Decoder(_Fields, float_hook=float).decode
+_decode_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
 
 def parse_query(value: bytes | None) -> Query:
-    text = (value or b"").removeprefix(codecs.BOM_UTF8)
+    if value and _BACKSLASH not in value:
+        try:
+            plain = _decode_plain(value)
+        except ValueError:
+            pass
+        else:
+            return PairQuery(plain.id, plain.user, plain.other, plain.fresh)
+    return _parse_any(value or b"")
+
+
+def parse_queries(value: bytes) -> Query | list[Query]:
+    """One query, or an array of them, of which each may be invalid by itself."""
+    text = value.removeprefix(codecs.BOM_UTF8)
+    if not text.lstrip().startswith(b"["):
+        return parse_query(value)
+    try:
+        return [parse_query(bytes(element)) for element in _decode_array(text)]
+    except RecursionError:
+        return InvalidQuery(None, f"the query is nested more than {MAX_DEPTH} levels deep")
+    except ValueError as error:
+        return InvalidQuery(None, f"the queries are not a JSON array: {printable(str(error))}")
+
+
+def _parse_any(value: bytes) -> Query:
+    text = value.removeprefix(codecs.BOM_UTF8)
     if is_too_deep(text):
         return InvalidQuery(None, f"the query is nested more than {MAX_DEPTH} levels deep")
     try:
@@ -95,25 +144,67 @@ def _checked(query_id: msgspec.Raw | None, fields: _Fields) -> Query:
     top = 10 if fields.top is None else fields.top
     if type(top) is not int or not 1 <= top <= MAX_TOP:
         raise ValueError(f"top must be a whole number from 1 to {MAX_TOP}")
-    if fields.candidates is not None:
-        if not isinstance(fields.candidates, list) or len(fields.candidates) > MAX_CANDIDATES:
-            raise ValueError(f"candidates must be a list of at most {MAX_CANDIDATES} users")
-        for number, candidate in enumerate(fields.candidates, start=1):
-            try:
-                id_text(candidate, "it")
-            except InvalidIdError as error:
-                raise ValueError(f"candidate {number} is no id: {error}") from None
-    return SearchQuery(query_id, fields.user, top, fields.candidates, fresh)
+    candidates, exclude = _users(fields.candidates, "candidates"), _users(fields.exclude, "exclude")
+    given = {name: getattr(fields, name) for name in ("by", "min_score", "min_common")}
+    given = {name: value for name, value in given.items() if value is not None}
+    criteria, refined = Criteria(top, **given), bool(given) or exclude is not None
+    return SearchQuery(
+        query_id, fields.user, criteria, candidates, fresh, tuple(exclude or ()), refined
+    )
 
 
-def encode_reply(query: Query, body: dict[str, Any]) -> bytes:
-    return msgspec.json.encode(body if query.id is None else {"id": query.id, **body})
+def _users(users: Any, field: str) -> list[Id] | None:
+    if users is None:
+        return None
+    if not isinstance(users, list) or len(users) > MAX_CANDIDATES:
+        raise ValueError(f"{field} must be a list of at most {MAX_CANDIDATES} users")
+    for number, user in enumerate(users, start=1):
+        try:
+            id_text(user, "it")
+        except InvalidIdError as error:
+            each = "candidate" if field == "candidates" else "excluded user"
+            raise ValueError(f"{each} {number} is no id: {error}") from None
+    return users
+
+
+def encode_reply(query_id: QueryId, body: dict[str, Any]) -> bytes:
+    return _encode(body if query_id is None else {"id": query_id, **body})
+
+
+_SCORES = [field.name for field in dataclasses.fields(Similarity)]
+_Pair = msgspec.defstruct(
+    "_Pair",
+    [(name, Any, None) for name in ("id", *_SCORES, "warning")],
+    omit_defaults=True,
+    gc=False,
+)
+
+
+def pair_bodies(
+    found: Similarities, ids: Iterable[QueryId] | None = None, warning: str | None = None
+) -> list[Any]:
+    """The pairs as objects that encode to replies or, with no `ids`, to the hits of a search."""
+    columns = (getattr(found, name).tolist() for name in _SCORES)
+    return list(map(_Pair, repeat(None) if ids is None else ids, *columns, repeat(warning)))
+
+
+def encode_pairs(found: Similarities, ids: Iterable[QueryId], warning: str | None) -> list[bytes]:
+    return list(map(_encode, pair_bodies(found, ids, warning)))
+
+
+class _Echo(msgspec.Struct):
+    id: msgspec.Raw = _NO_ID
+
+
+def id_of_reply(reply: bytes) -> QueryId:
+    found = msgspec.json.decode(reply, type=_Echo).id
+    return None if found == _NO_ID else found
 
 
 def id_as_key(query: Query) -> bytes | None:
     """The reply's key where the query had none: a string id's text, or any other id's JSON."""
-    if query.id is None:
-        return None
+    if not isinstance(query.id, msgspec.Raw):
+        return None if query.id is None else str(query.id).encode()
     try:
         return msgspec.json.decode(query.id, type=str).encode()
     except msgspec.DecodeError:

@@ -114,7 +114,7 @@ class Answerer:
         status = search.status(self._params, probe)
         pool = query.candidates
         if pool is None and status == "ok" and probe.counts[0] > 0:
-            limit = query.top + wire.SPARE_NOMINEES
+            limit = query.criteria.top + wire.SPARE_NOMINEES
             parts = await self._gather.collect(job.reach, job.deadline, [], probe, limit)
             pool = [nominee for part in parts for nominee in part.nominees]
         others = {id_text(other): other for other in pool or ()}
@@ -131,7 +131,13 @@ class Answerer:
         if found:
             given, joined = query.candidates is not None, Estimates.joined(found)
             hits = search.rank(
-                self._params, query.user, others, joined, query.top, given=given, lag=job.lag
+                self._params,
+                query.user,
+                others,
+                joined,
+                query.criteria.top,
+                given=given,
+                lag=job.lag,
             )
         body = {"status": status, "user": query.user, "user_items": int(probe.counts[0])}
         return [body | {"lag": job.lag, "similar": msgspec.to_builtins(hits)}]

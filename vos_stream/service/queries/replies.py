@@ -84,7 +84,7 @@ class Replies:
         return Request(query, id_as_key(query) if key is None else key, echoed, route, done)
 
     def send(self, request: Request, body: dict[str, Any]) -> None:
-        self._produce(request, encode_reply(request.query, body))
+        self._produce(request, encode_reply(request.query.id, body))
         self._metrics.queries.labels(body["status"]).inc()
         self._metrics.query_seconds.observe(time.monotonic() - request.read_at)
 
@@ -127,7 +127,7 @@ class Replies:
                     if request.key is None and not request.headers:
                         raise self._undeliverable(error)
                     request.key, request.headers = None, []
-                request.shortened, value = True, encode_reply(request.query, _TOO_LARGE)
+                request.shortened, value = True, encode_reply(request.query.id, _TOO_LARGE)
             elif request.route != self._default:
                 self._shunned[request.route] = time.monotonic() + _SHUN_SECONDS
                 request.route = self._default

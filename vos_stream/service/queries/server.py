@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from vos_stream.errors import VosError
+from vos_stream.messages.queries import Query, encode_reply
 from vos_stream.service.loops import Loops
 from vos_stream.service.queries.answerer import Answerer, batches
 from vos_stream.service.queries.consumer import QueryConsumer
@@ -120,6 +121,17 @@ class QueryServer:
         bodies = await self._answerer.answer([request.query for request in requests])
         for request, body in zip(requests, bodies, strict=True):
             self._replies.send(request, body)
+
+    async def answer(self, queries: list[Query]) -> list[tuple[str, bytes]]:
+        """The status and the reply of each query, in order. Await it on the query loop."""
+        groups = batches(queries, self._answerer.pairs_per_batch)
+        jobs = (self._answerer.answer([queries[index] for index in group]) for group in groups)
+        replies = {
+            index: (body["status"], encode_reply(queries[index].id, body))
+            for group, bodies in zip(groups, await asyncio.gather(*jobs), strict=True)
+            for index, body in zip(group, bodies, strict=True)
+        }
+        return [replies[index] for index in range(len(queries))]
 
     def _finished(self, job: asyncio.Task[None]) -> None:
         self._jobs.discard(job)
