@@ -6,6 +6,6 @@ each id and operation, and `reader` tells the story from top to bottom.
 """
 
 from vos_stream.files.options import FileOptions
-from vos_stream.files.reader import EdgeFile, read_events
+from vos_stream.files.reader import EdgeFile, read_columns, read_events
 
-__all__ = ["EdgeFile", "FileOptions", "read_events"]
+__all__ = ["EdgeFile", "FileOptions", "read_columns", "read_events"]

@@ -4,12 +4,12 @@ import logging
 import os
 import stat
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import chain, islice
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import IO
+from typing import IO, Any
 
 from vos_stream.errors import VosError, printable
 from vos_stream.files.cells import is_comment
@@ -39,6 +39,17 @@ def read_events(path: str | Path, options: FileOptions = _DEFAULTS) -> Iterator[
     Raises `VosError` at the first bad row, unless `options` has it skipped and logged.
     """
     return iter(EdgeFile(path, options))
+
+
+def read_columns(
+    paths: str | Path | Sequence[str | Path], **options: Any
+) -> Iterator[tuple[Sequence[str], Sequence[str], Sequence[bool]]]:
+    """Users, items and follows, a batch at a time. `options` are the fields of `FileOptions`."""
+    for path in [paths] if isinstance(paths, str | Path) else paths:
+        events = read_events(path, FileOptions(**options))
+        while batch := list(islice(events, 1 << 16)):
+            users, items, follows = zip(*batch, strict=True)
+            yield users, items, follows
 
 
 class EdgeFile:
