@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: bench demo test lint chaos kafka-jars
+.PHONY: bench demo test integration upgrade-test lint chaos kafka-jars
 
 demo: .venv/product
 	$(BIN)/vos demo
 
 test: .venv/dev kafka-jars
 	$(BIN)/pytest -n 3 --dist loadgroup
+
+# Several brokers, and outside software. Two at a time, since most of it is waiting.
+integration: .venv/dev kafka-jars
+	$(BIN)/pytest -m integration -n 2 --dist loadfile
+
+upgrade-test: .venv/dev kafka-jars
+	$(BIN)/pytest -m integration -s tests/integration/test_upgrade.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .

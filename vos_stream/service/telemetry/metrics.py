@@ -1,5 +1,6 @@
 """Every metric. docs/metrics.md follows this file. No label holds text from a message."""
 
+import bisect
 from collections.abc import Callable, Iterator, Mapping
 
 from prometheus_client import (
@@ -54,6 +55,7 @@ class Metrics(Collector):
         self.decode_retries = self._counter("decode_retries", "Batches put off for the registry.")
         self.queries = self._counter("queries", "Queries answered.", status=STATUSES)
         self.reply_failures = self._counter("reply_failures", "Replies not delivered as asked.")
+        self.spare_parts = self._counter("spare_parts", "Parts of answers from another replica.")
         self.exchange_rejected = self._counter(
             "exchange_rejected",
             "Exchange messages not used.",
@@ -90,6 +92,13 @@ class Metrics(Collector):
         ):
             if amount:
                 counter.inc(amount)
+
+    def count_replies(self, statuses: list[str], seconds: float) -> None:
+        """Replies sent together. prometheus_client can only observe them one by one."""
+        for status in set(statuses):
+            self.queries.labels(status).inc(statuses.count(status))
+        self.query_seconds._sum.inc(seconds * len(statuses))
+        self.query_seconds._buckets[bisect.bisect_left(_QUERY_BUCKETS, seconds)].inc(len(statuses))
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         """Read at each scrape, so a partition's series go when the partition does."""

@@ -1,0 +1,132 @@
+"""Where checkpoints are kept: what a folder and a bucket have in common, and the folder."""
+
+import contextlib
+import os
+import secrets
+import tempfile
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO, Protocol
+
+from vos_stream.errors import VosError
+from vos_stream.sketch.storage import TEMPORARY_SUFFIX, sync_folder
+
+
+class OutageError(OSError):
+    """A bucket did not answer, or refused. It may do better later."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    key: str  # the path from the root, with slashes
+    size: int
+    modified: float
+
+    @property
+    def name(self) -> str:
+        return self.key.rpartition("/")[2]
+
+
+class Backend(Protocol):
+    """Files that appear whole and never change. Every failure is an `OSError`."""
+
+    def locate(self, key: str = "") -> str:
+        """A file's path or address, for people to read."""
+
+    def prepare(self) -> None:
+        """Prove that files can be written, or raise a `VosError`."""
+
+    def list(self, folder: str = "") -> list[Entry]:
+        """The files in a folder and below it. A listing that fails is never an empty one."""
+
+    def open(self, key: str) -> BinaryIO: ...
+
+    def writing(self, key: str) -> AbstractContextManager[BinaryIO]:
+        """The file appears, durably, as the block ends. That is the slow step."""
+
+    def create(self, key: str, data: bytes) -> None:
+        """Write a small file, unless there is one of that name."""
+
+    def rename(self, key: str, new_key: str) -> None: ...
+
+    def delete(self, key: str) -> None:
+        """A file that has already gone is no failure."""
+
+
+class Folder:
+    def __init__(self, root: Path) -> None:
+        self._root = root
+
+    def locate(self, key: str = "") -> str:
+        return str(self._root / key)
+
+    def prepare(self) -> None:
+        try:
+            self._root.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=self._root):
+                pass
+        except OSError as error:
+            raise VosError(
+                f"Cannot write to the state folder {self._root}: {error.strerror}. "
+                "Fix its permissions, or choose another with --state-dir."
+            ) from None
+
+    def list(self, folder: str = "") -> list[Entry]:
+        def unless_harmless(error: OSError) -> None:
+            # The root of a volume has a lost+found that only the superuser may read.
+            if not isinstance(error, FileNotFoundError) and "lost+found" not in error.filename:
+                raise error
+
+        entries = []
+        for parent, _, names in os.walk(self._root / folder, onerror=unless_harmless):
+            for path in (Path(parent, name) for name in names):
+                with contextlib.suppress(FileNotFoundError):  # pruned meanwhile
+                    stat, key = path.stat(), path.relative_to(self._root).as_posix()
+                    entries.append(Entry(key, stat.st_size, stat.st_mtime))
+        return entries
+
+    def open(self, key: str) -> BinaryIO:
+        return (self._root / key).open("rb")
+
+    @contextlib.contextmanager
+    def writing(self, key: str) -> Iterator[BinaryIO]:
+        path = self._root / key
+        is_new = not path.parent.is_dir()
+        with _temporary(path) as temporary:
+            with temporary.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(path)
+        sync_folder(path.parent)
+        if is_new:
+            sync_folder(self._root)
+
+    def create(self, key: str, data: bytes) -> None:
+        path = self._root / key
+        with _temporary(path) as temporary:
+            temporary.write_bytes(data)
+            try:
+                os.link(temporary, path)
+            except OSError:  # it exists, or this file system has no hard links
+                if not path.exists():
+                    temporary.replace(path)
+
+    def rename(self, key: str, new_key: str) -> None:
+        (self._root / key).rename(self._root / new_key)
+
+    def delete(self, key: str) -> None:
+        (self._root / key).unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _temporary(path: Path) -> Iterator[Path]:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f"{path.name}.{secrets.token_hex(4)}{TEMPORARY_SUFFIX}")
+    try:
+        yield temporary
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
