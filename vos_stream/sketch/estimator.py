@@ -17,9 +17,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vos_stream.sketch.consistency import consistent
 from vos_stream.sketch.digests import CLARITY, LUMPS
 from vos_stream.sketch.geometry import geometry_of
-from vos_stream.sketch.jit import F64, I32, I64, inline, kernel
+from vos_stream.sketch.jit import F64, I32, I64, Bools, inline, kernel
 from vos_stream.sketch.params import Params
 
 LOST_IN_NOISE = 4.0  # a layer is skipped if x, y or z is within this many deviations of zero
@@ -45,6 +46,16 @@ class Estimates:
     common: F64
     deviation: F64
     beta: F64
+    consistent: Bools
+
+    @staticmethod
+    def exact(
+        user_items: I64, other_items: I64, common: I64 | F64, consistent: Bools
+    ) -> "Estimates":
+        """Pairs whose common items were counted, so that their intervals have no width."""
+        deviation, beta = np.zeros((2, len(common)))
+        counted = common.astype(np.float64)
+        return Estimates(user_items, other_items, counted, deviation, beta, consistent)
 
     @staticmethod
     def joined(parts: Sequence["Estimates"]) -> "Estimates":
@@ -53,6 +64,10 @@ class Estimates:
 
     def take(self, which: I64) -> "Estimates":
         return Estimates(*(getattr(self, name)[which] for name in Estimates.__slots__))
+
+    def settle(self, which: I64 | Bools, common: I64) -> None:
+        """Replace the estimates of some pairs with their known common items."""
+        self.common[which], self.deviation[which] = common, 0.0
 
 
 def estimate(params: Params, u: Side, v: Side, crossed: I32) -> Estimates:
@@ -65,7 +80,8 @@ def estimate(params: Params, u: Side, v: Side, crossed: I32) -> Estimates:
         layers = geometry.bounds, geometry.shares, np.empty((2, geometry.layers, 2))
         _layered(*layers, u.tallies, v.tallies, crossed, u.noise, v.noise, sizes, common, variance)
     beta = (1 - np.minimum(u.noise[:, CLARITY], v.noise[:, CLARITY])) / 2
-    return Estimates(u.counts, v.counts, common, np.sqrt(variance), beta)
+    valid = consistent(params, u.tallies, u.counts) & consistent(params, v.tallies, v.counts)
+    return Estimates(u.counts, v.counts, common, np.sqrt(variance), beta, valid)
 
 
 @kernel

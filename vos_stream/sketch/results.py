@@ -1,6 +1,7 @@
 """What a similarity query returns. The attributes are named as in a reply."""
 
-from dataclasses import dataclass, fields
+import math
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from vos_stream.sketch.ids import Id
 class Similarity:
     """An estimate for one pair. `_low` and `_high` bound 95% intervals.
 
-    `status` is `ok`, `saturated` (no usable signal) or `inconsistent` (a user has more unfollows
-    than follows). `lag` counts the messages that a service had not yet applied.
+    `status` is `ok`, `saturated` (no usable signal) or `inconsistent` (a user's events cannot all
+    be true, as after a repeat or a stray unfollow). `lag` counts the messages that a service had
+    not yet applied. `containment` is the share of `user`'s items that `other` has too.
     """
 
     status: str
@@ -31,6 +33,14 @@ class Similarity:
     cosine: float
     beta: float
     lag: int = 0
+    containment: float = math.nan  # worked out where a caller, a worker or a pickle omits it
+
+    def __post_init__(self) -> None:
+        if math.isnan(self.containment):
+            object.__setattr__(self, "containment", self.common / max(self.user_items, 1))
+
+    def __setstate__(self, values: list[Any]) -> None:
+        Similarity.__init__(self, *values)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -51,10 +61,18 @@ class Similarities:
     cosine: NDArray[np.float64]
     beta: NDArray[np.float64]
     lag: NDArray[np.int64]
+    containment: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
+
+    def __post_init__(self) -> None:
+        if len(self.containment) != len(self):
+            object.__setattr__(self, "containment", self.common / np.maximum(self.user_items, 1))
+
+    def __setstate__(self, values: list[Any]) -> None:
+        Similarities.__init__(self, *values)
 
     def __len__(self) -> int:
         return len(self.status)
 
     def tolist(self) -> list[Similarity]:
-        columns = (getattr(self, field.name).tolist() for field in fields(Similarity))
+        columns = (getattr(self, each.name).tolist() for each in fields(self))
         return [Similarity(*row) for row in zip(*columns, strict=True)]

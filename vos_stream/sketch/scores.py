@@ -24,7 +24,7 @@ def compare(params: Params, digests: Digests, users: I64, others: I64) -> Estima
     crossed = tally_xor(geometry, digests.words, users, digests.words, others)
     found = estimate(params, u, v, crossed)
     same = users == others  # one digest's noise does not cancel against itself
-    found.common[same], found.deviation[same] = u.counts[same], 0.0
+    found.settle(same, u.counts[same])
     return found
 
 
@@ -33,6 +33,7 @@ def answers(found: Estimates, users: Any, others: Any, lag: int = 0) -> Similari
     size = len(found.common)
     statuses, scores = np.empty(size, np.int64), np.zeros((7, size))
     _score(found.user_items, found.other_items, found.common, found.deviation, statuses, scores)
+    statuses[~found.consistent] = _INCONSISTENT
     common, common_low, common_high, jaccard, jaccard_low, jaccard_high, cosine = scores
     return Similarities(
         _STATUSES[statuses],
