@@ -31,7 +31,7 @@ from vos_stream.sketch.state import SketchState
 DAMAGED_SUFFIX = ".damaged"
 _SUFFIX = ".v2.vos"
 _FOLDER = re.compile(r"partition-([0-9]{4,9})")
-_KEY = re.compile(_FOLDER.pattern + r"/[0-9]{20}-[0-9a-f]{8}(\.v[0-9]+)?\.vos")
+_KEY = re.compile(_FOLDER.pattern + r"/[0-9]{20}-[0-9a-f]{8}(\.v2)?\.vos")
 _OLD_FILE = re.compile(r"([0-9]{20})-[0-9a-f]{8}\.vos")
 
 
