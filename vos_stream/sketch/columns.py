@@ -1,13 +1,13 @@
 """A batch of ids in the flat form that kernels read."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from vos_stream.sketch import hashing
-from vos_stream.sketch.ids import MAX_ID_BYTES, id_text
+from vos_stream.sketch.ids import MAX_ID_BYTES, id_texts, unpacked
 from vos_stream.sketch.jit import I64, U8, U64, i64, kernel, u64
 
 
@@ -68,22 +68,17 @@ def padded(data: bytes) -> U8:
 
 def column(ids: Iterable[Any], role: str = "id") -> Column:
     """Check a sequence or array of ids, and lay it out for the kernels."""
-    if isinstance(ids, str | bytes | bytearray) or not isinstance(ids, Iterable):
-        raise TypeError(f"expected a sequence of {role}s, not one {type(ids).__name__}")
-    if hasattr(ids, "__array__"):
-        array = np.asarray(ids)
-        if array.ndim != 1 or np.ma.is_masked(ids):
-            raise ValueError(f"an array of {role}s must have one dimension and no missing values")
-        if array.dtype.kind == "i" or (array.dtype.kind == "u" and array.max(initial=0) < 1 << 63):
-            return Integers(np.require(array, np.int64, ["C", "A", "W"]))
-        ids = array.tolist() if array.dtype.kind in "uUTO" else list(array)
-    values = ids if isinstance(ids, list | tuple) else list(ids)
+    values = unpacked(ids, role)
+    if isinstance(values, np.ndarray):
+        if values.dtype.kind == "i" or values.max(initial=0) < 1 << 63:
+            return Integers(np.require(values, np.int64, ["C", "A", "W"]))
+        return texts(id_texts(values.tolist(), role))
     if values and type(values[0]) is int and set(map(type, values)) == {int}:
         try:
             return Integers(np.array(values, np.int64))
         except OverflowError:
             pass
-    return _joined(values) or texts([id_text(value, role) for value in values])
+    return _joined(values) or texts(id_texts(values, role))
 
 
 def texts(ids: list[str]) -> Texts:
@@ -96,7 +91,7 @@ def texts(ids: list[str]) -> Texts:
     return Texts(padded(b"".join(encoded)), ends - lengths, ends)
 
 
-def _joined(values: list[Any] | tuple[Any, ...]) -> Texts | None:
+def _joined(values: Sequence[Any]) -> Texts | None:
     """The quick way, with no Python step per id. It fails unless all are valid and free of NUL."""
     try:
         data = padded("\0".join(values).encode())

@@ -1,9 +1,12 @@
 """What counts as a user or item id."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Integral
-from typing import SupportsIndex
+from typing import Any, SupportsIndex
 from uuid import UUID
+
+import numpy as np
+from numpy.typing import NDArray
 
 from vos_stream.errors import quoted
 
@@ -49,6 +52,64 @@ def id_text(value: object, role: str = "id") -> str:
             "id_too_long", f"{role} is {size} bytes long; the limit is {MAX_ID_BYTES}"
         )
     return text
+
+
+def unpacked(ids: Iterable[Any], role: str) -> NDArray[np.integer[Any]] | Sequence[Any]:
+    """A list, an array or a DataFrame's column as integers, or else as values yet to be checked."""
+    if isinstance(ids, str | bytes | bytearray) or not isinstance(ids, Iterable):
+        raise TypeError(f"expected a sequence of {role}s, not one {type(ids).__name__}")
+    if not hasattr(ids, "__array__"):
+        return ids if isinstance(ids, list | tuple) else list(ids)
+    array = np.asarray(ids)
+    if array.ndim != 1:
+        raise ValueError(f"an array of {role}s must have one dimension; pass a single column")
+    # One missing value turns a column of integers into floats, so it is the fault to name.
+    missing = np.isnan(array) if array.dtype.kind == "f" else np.False_
+    if (missing := missing | np.ma.getmask(ids)).any():  # type: ignore[call-overload]
+        raise _missing(role, int(missing.argmax()))
+    if array.dtype.kind in "iu":
+        return array
+    if getattr(getattr(ids, "type", None), "extension_name", None) == "arrow.uuid":
+        return list(ids.to_pylist())  # type: ignore[attr-defined]
+    return array.tolist() if array.dtype.kind in "UTO" else list(array)
+
+
+def id_texts(values: Iterable[Any], role: str) -> list[str]:
+    """`id_text` of each value. An error gives the position of the first that is no id."""
+    found: list[str] = []
+    for value in values:
+        try:
+            found.append(id_text(value, role))
+        except InvalidIdError as error:
+            where = f"at position {len(found)}"
+            if _is_missing(value):
+                raise _missing(role, len(found)) from None
+            if isinstance(value, float | np.floating):
+                where += "; read the column as integers or text, as floats lose a long id's digits"
+            raise InvalidIdError(error.reason, f"{error}, {where}") from None
+    return found
+
+
+def checked(ids: Iterable[Any], role: str) -> list[Id]:
+    """Valid ids that JSON can hold: an integer stays an integer, and a UUID becomes text."""
+    values = unpacked(ids, role)
+    if isinstance(values, np.ndarray):
+        return list(values.tolist())
+    pairs = zip(values, id_texts(values, role), strict=True)
+    return [int(text) if isinstance(value, Integral) else text for value, text in pairs]
+
+
+def _is_missing(value: object) -> bool:
+    is_nan = isinstance(value, float | np.floating) and bool(np.isnan(value))
+    return value is None or is_nan or type(value).__name__ == "NAType"  # the last is pandas.NA
+
+
+def _missing(role: str, position: int) -> InvalidIdError:
+    return InvalidIdError(
+        "wrong_type",
+        f"{role} must be a string or an integer, not null, but it is missing at position "
+        f"{position}; drop the rows with missing values, or fill them in",
+    )
 
 
 def typed(names: Iterable[str], id_type: IdType) -> list[Id]:

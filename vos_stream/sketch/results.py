@@ -1,13 +1,15 @@
 """What a similarity query returns. The attributes are named as in a reply."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from vos_stream.sketch.ids import Id
+from vos_stream.sketch.ids import Id, id_texts
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,3 +78,23 @@ class Similarities:
     def tolist(self) -> list[Similarity]:
         columns = (getattr(self, each.name).tolist() for each in fields(self))
         return [Similarity(*row) for row in zip(*columns, strict=True)]
+
+    def to_dict(self) -> dict[str, NDArray[Any]]:
+        """The columns by name, as `pandas.DataFrame`, `polars.DataFrame` and `pyarrow.table` take
+        them. A column of ids holds integers if all of them are integers, and otherwise text."""
+        columns = {each.name: getattr(self, each.name) for each in fields(self)}
+        return columns | {"user": _of_one_type(self.user), "other": _of_one_type(self.other)}
+
+
+def _of_one_type(ids: NDArray[Any]) -> NDArray[Any]:
+    if ids.dtype.kind in "iu":
+        return ids
+    if not len(ids):
+        return np.empty(0, np.str_)  # an empty array of objects would have no type in a table
+    values = ids.tolist()
+    kinds = set(map(type, values))
+    if all(issubclass(kind, Integral) for kind in kinds):
+        for dtype in (np.int64, np.uint64):
+            with suppress(OverflowError):
+                return np.array(list(map(int, values)), dtype)
+    return np.array(values if kinds == {str} else list(map(str, id_texts(values, "id"))), object)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from vos_stream.sketch.digests import Digests, tally, tally_xor
 from vos_stream.sketch.estimator import Estimates, Side, estimate
 from vos_stream.sketch.geometry import geometry_of
+from vos_stream.sketch.ids import unpacked
 from vos_stream.sketch.jit import F64, I64, kernel
 from vos_stream.sketch.params import Params
 from vos_stream.sketch.results import Similarities
@@ -54,7 +55,10 @@ def answers(found: Estimates, users: Any, others: Any, lag: int = 0) -> Similari
 
 
 def _echo(ids: Any) -> NDArray[Any]:
-    return np.array(ids) if hasattr(ids, "__array__") else np.array(ids, dtype=object)
+    if isinstance(ids, np.ndarray):
+        return np.array(ids)
+    values = unpacked(ids, "id")
+    return np.array(values, None if isinstance(values, np.ndarray) else object)
 
 
 @kernel
