@@ -59,6 +59,11 @@ _OPTIONS = options(
     ),
     _values_option("--follow-value", "a follow", "follow, subscribe and +"),
     _values_option("--unfollow-value", "an unfollow", "unfollow, unsubscribe and -"),
+    option(
+        "--deleted-field",
+        metavar="PATH",
+        help="A record is an edge only while this field is absent, null, false or 0.",
+    ),
     option("--schema-registry", metavar="URL", help="The Schema Registry, for Avro and Protobuf."),
     option("--schema-registry-user", "registry_user", help="User for basic authentication."),
     option(

@@ -12,7 +12,8 @@ from vos_stream.messages.events import OPERATIONS
 FORMATS = ("json", "debezium", "avro", "protobuf")
 
 _DEFAULT_FIELDS = ("user", "item", "op")
-_FIELD_OPTIONS = ("--user-field", "--item-field", "--op-field")
+_FIELD_OPTIONS = ("--user-field", "--item-field", "--op-field", "--deleted-field")
+_ROW_PREFIX = re.compile(r"^(payload\.)?(after|before)\.")
 _USER_INFO = re.compile(r"(?<=://)[^/]*@")
 
 
@@ -31,6 +32,7 @@ class FormatSettings:
     registry_password: str | None = field(default=None, repr=False)
     registry_token: str | None = field(default=None, repr=False)
     registry_ca: Path | None = None
+    deleted_field: str | None = None
 
     def __post_init__(self) -> None:
         if self.format not in FORMATS:
@@ -42,6 +44,26 @@ class FormatSettings:
     @property
     def fields(self) -> tuple[str, str, str]:
         return self.user_field, self.item_field, self.op_field
+
+    def column(self, path: str) -> str:
+        """A field option's path within a record. For Debezium that is the row."""
+        return _ROW_PREFIX.sub("", path) if self.is_change_stream else path
+
+    def reading(self) -> dict[str, str]:
+        """The options that decide which events a message yields, each in one spelling.
+
+        An option that is not in use is empty. The registry's address is left out, as it may move.
+        """
+        operations = self.operations if self.has_own_op or not self.is_change_stream else {}
+        return {
+            "--format": self.format,
+            "--user-field": self.column(self.user_field),
+            "--item-field": self.column(self.item_field),
+            "--op-field": self.column(self.op_field) if operations else "",
+            "--follow-value": ",".join(sorted(op for op in operations if operations[op])),
+            "--unfollow-value": ",".join(sorted(op for op in operations if not operations[op])),
+            "--deleted-field": self.column(self.deleted_field or ""),
+        }
 
     @property
     def is_plain_json(self) -> bool:
@@ -95,16 +117,19 @@ class FormatSettings:
         return text
 
     def _check_fields(self) -> None:
-        for option, path in zip(_FIELD_OPTIONS, self.fields, strict=True):
+        paths = (*self.fields, self.deleted_field)
+        for option, path in zip(_FIELD_OPTIONS, paths, strict=True):
+            if path is None:
+                continue
             if "" in path.split(".") or not path.isprintable():
                 raise VosError(
                     f"{option} {quoted(path)} is not a field. "
                     "Give a name, or names joined by dots, such as actor.id."
                 )
-            if self.fields.count(path) > 1:
+            if paths.count(path) > 1:
                 raise VosError(
                     f"The field {quoted(path)} is given two jobs. "
-                    "--user-field, --item-field and --op-field must differ."
+                    "--user-field, --item-field, --op-field and --deleted-field must differ."
                 )
 
     def _check_values(self) -> None:
