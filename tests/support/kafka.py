@@ -1,6 +1,7 @@
 """A real Apache Kafka: one KRaft node on loopback. It needs Java 17 and Maven, and no pytest."""
 
 import base64
+import os
 import shutil
 import signal
 import subprocess
@@ -75,10 +76,14 @@ class Kafka:
         security: Security | None = None,
         heap: str = "512m",
         full_jit: bool = False,
+        class_path: Iterable[Path] = (),
     ) -> None:
+        self.cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+        self.controller = f"127.0.0.1:{free_port()}"
+        self._class_path = list(class_path)
         self.servers = f"127.0.0.1:{free_port()}"
         self.secure_servers = f"127.0.0.1:{free_port()}" if security else None
-        self._properties = dict(properties or {})
+        self.properties = dict(properties or {})
         self._security = security
         self._jvm = [f"-Xmx{heap}", *(() if full_jit else _QUICK_START)]
         self._process: subprocess.Popen | None = None
@@ -104,7 +109,9 @@ class Kafka:
     def start(self) -> None:
         assert self._process is None, "Kafka is running already"
         with self.log.open("w") as log:
-            command = _java("kafka.Kafka", self._config, options=self._jvm)
+            command = java_command(
+                "kafka.Kafka", self._config, options=self._jvm, class_path=self._class_path
+            )
             process = self._process = spawn(command, stdout=log, stderr=log)
 
         def ready() -> bool:
@@ -123,6 +130,13 @@ class Kafka:
         self.stop(kill=kill)
         self.start()
 
+    def freeze(self) -> None:
+        """Hang, with its sockets open."""
+        self._process.send_signal(signal.SIGSTOP)
+
+    def thaw(self) -> None:
+        self._process.send_signal(signal.SIGCONT)
+
     def create_topics(self, topics: Topics, partitions: int) -> None:
         Cluster(Connection(self.servers), timeout=60).create_missing(topics, partitions)
 
@@ -134,26 +148,25 @@ class Kafka:
         if key_separator:
             for setting in ("parse.key=true", f"key.separator={key_separator}"):
                 arguments += ["--reader-property", setting]
-        command = _java("org.apache.kafka.tools.ConsoleProducer", *arguments)
+        command = java_command("org.apache.kafka.tools.ConsoleProducer", *arguments)
         _run(command, "".join(f"{line}\n" for line in lines))
 
     def settings(self) -> dict[str, object]:
         """All of the broker's properties. Called once, on entering."""
-        controller = f"127.0.0.1:{free_port()}"
         advertised = f"PLAINTEXT://{self.servers}"
         if self._security:
             advertised += f",SASL_SSL://{self.secure_servers}"
         return {
             **_ONE_SMALL_NODE,
             "log.dirs": self.folder / "data",
-            "controller.quorum.voters": f"1@{controller}",
-            "listeners": f"{advertised},CONTROLLER://{controller}",
+            "controller.quorum.voters": f"1@{self.controller}",
+            "listeners": f"{advertised},CONTROLLER://{self.controller}",
             "advertised.listeners": advertised,
             "listener.security.protocol.map": (
                 "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL"
             ),
             **(self._secure(self._security) if self._security else {}),
-            **self._properties,
+            **self.properties,
         }
 
     def _secure(self, security: Security) -> dict[str, object]:
@@ -178,12 +191,11 @@ class Kafka:
         return settings
 
     def _format(self) -> None:
-        cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-        arguments = ["format", f"--cluster-id={cluster_id}", "--config", self._config]
+        arguments = ["format", f"--cluster-id={self.cluster_id}", "--config", self._config]
         for name, word in self._security.passwords.items() if self._security else ():
             for mechanism in MECHANISMS[1:]:
                 arguments += ["--add-scram", f"{mechanism}=[name={name},password={word}]"]
-        _run(_java("kafka.tools.StorageTool", *arguments))
+        _run(java_command("kafka.tools.StorageTool", *arguments))
 
 
 def make_certificate(certificate: Path, key: Path) -> None:
@@ -195,8 +207,15 @@ def make_certificate(certificate: Path, key: Path) -> None:
     _run([*request.split(), "-out", certificate, "-keyout", key])
 
 
-def _java(main: str, *arguments: str | Path, options: Iterable[str] = _QUICK_START) -> list:
-    return ["java", *options, "-Dfile.encoding=UTF-8", "-cp", kafka_jars() / "*", main, *arguments]
+def java_command(
+    main: str,
+    *arguments: str | Path,
+    options: Iterable[str] = _QUICK_START,
+    class_path: Iterable[Path] = (),
+) -> list:
+    """The command that runs a class, with Kafka's jars and `class_path` to draw on."""
+    path = os.pathsep.join(map(str, [kafka_jars() / "*", *class_path]))
+    return ["java", *options, "-Dfile.encoding=UTF-8", "-cp", path, main, *arguments]
 
 
 def _run(command: list, text: str = "") -> None:
