@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from vos_stream.errors import VosError, printable
-from vos_stream.kafka.settings import Connection, parse_properties, read_properties
+from vos_stream.kafka.settings import Connection, load_callback, parse_properties, read_properties
 from vos_stream.kafka.topics import Topics
 from vos_stream.units import parse_duration, parse_size
 
@@ -27,6 +27,31 @@ def option(*names: str, **settings: Any) -> Decorator:
 def options(*decorators: Decorator) -> Decorator:
     """Several options as one decorator, listed by --help in the order given."""
     return lambda command: functools.reduce(lambda c, add: add(c), reversed(decorators), command)
+
+
+class CommandWithHeadings(click.Command):
+    """Its --help lists the options under their `heading`."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                sections.setdefault(getattr(parameter, "heading", "Help"), []).append(record)
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(records)
+
+
+def heading(title: str, *decorators: Decorator) -> Decorator:
+    """These options, which a `CommandWithHeadings` lists under the title."""
+
+    def decorate(command: Command) -> Command:
+        command = options(*decorators)(command)
+        for parameter in vars(command)["__click_params__"]:
+            vars(parameter).setdefault("heading", title)
+        return command
+
+    return decorate
 
 
 @contextmanager
@@ -61,7 +86,7 @@ def address(value: object) -> tuple[str, int]:
 
 
 def connection_options(command: Command) -> Command:
-    """Add --brokers, -X and --kafka-config, and pass the command one `connection`."""
+    """Add --brokers and the client's settings, and pass the command one `connection`."""
 
     @options(
         option("--brokers", default=Connection.brokers, help="Bootstrap servers."),
@@ -77,14 +102,26 @@ def connection_options(command: Command) -> Command:
             type=click.Path(dir_okay=False, path_type=Path),
             help="A file of librdkafka properties, one KEY=VALUE a line.",
         ),
+        option(
+            "--oauth-callback",
+            metavar="MODULE:FUNCTION",
+            help="For SASL OAUTHBEARER, as MSK's IAM login: a function that takes "
+            "sasl.oauthbearer.config and returns a token and its expiry in Unix seconds.",
+        ),
     )
     @functools.wraps(command)
     def with_connection(
-        brokers: str, kafka_property: tuple[str, ...], kafka_config: Path | None, **rest: Any
+        brokers: str,
+        kafka_property: tuple[str, ...],
+        kafka_config: Path | None,
+        oauth_callback: str | None,
+        **rest: Any,
     ) -> Any:
         with usage_errors():
-            properties = read_properties(kafka_config) if kafka_config else {}
+            properties: dict[str, Any] = read_properties(kafka_config) if kafka_config else {}
             properties |= parse_properties(kafka_property, "-X option number")
+            if oauth_callback:
+                properties["oauth_cb"] = load_callback(oauth_callback)
             connection = Connection(brokers, properties)
         try:
             return command(connection=connection, **rest)

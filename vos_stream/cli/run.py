@@ -1,48 +1,103 @@
-from pathlib import Path
+import os
+import re
 from typing import Any
 
 import click
 
 from vos_stream.cli.format_options import format_options
-from vos_stream.cli.options import DURATION, address, connection_options, option, topic_options
+from vos_stream.cli.options import (
+    DURATION,
+    CommandWithHeadings,
+    address,
+    connection_options,
+    heading,
+    option,
+    topic_options,
+)
 from vos_stream.cli.sketch_options import sketch_options
 
 
-@click.command()
-@connection_options
-@option("--group", default="vos", help="Workers of one group share the partitions.")
-@topic_options("events", "queries", "replies", "dead_letters", "exchange")
-@option("--create-topics", is_flag=True, help="Create missing topics with the right settings.")
-@option("--partitions", type=click.IntRange(min=1), default=12, help="For --create-topics.")
-@option(
-    "--state-dir", type=click.Path(path_type=Path), default="./vos-state", help="For checkpoints."
+def name(value: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{1,64}", value):
+        raise ValueError("it must be 1 to 64 letters, digits, '.', '_' or '-'")
+    return value
+
+
+@click.command(cls=CommandWithHeadings)
+@heading(
+    "Kafka",
+    connection_options,
+    option("--group", default="vos", help="Workers of one group are one service."),
+    option(
+        "--replica",
+        type=name,
+        help="Workers of one name share the partitions, and hold one full copy of the state.",
+    ),
 )
-@option("--checkpoint-interval", type=DURATION, default="30s", help="Time between checkpoints.")
-@option(
-    "--accept-partial-history",
-    is_flag=True,
-    help="With no checkpoint, start even if retention has deleted a partition's first events.",
+@heading(
+    "Topics",
+    topic_options("events", "queries", "replies", "dead_letters", "exchange"),
+    option("--create-topics", is_flag=True, help="Create missing topics with the right settings."),
+    option("--partitions", type=click.IntRange(min=1), default=12, help="For --create-topics."),
 )
-@format_options
-@sketch_options
-@option(
-    "--trust-keys",
-    is_flag=True,
-    help="Filter repeats under any key: you vouch that an edge's events share a partition.",
+@heading("Reading events", format_options)
+@heading(
+    "The sketch",
+    sketch_options,
+    option(
+        "--trust-keys",
+        is_flag=True,
+        help="Filter repeats under any key: you vouch that an edge's events share a partition.",
+    ),
 )
-@option("--query-timeout", type=DURATION, default="30s", help="Then a query is `unavailable`.")
-@option(
-    "--reply-topic-prefix",
-    show_default="the replies topic",
-    help="What a reply topic named in a header must start with.",
+@heading(
+    "Checkpoints",
+    option(
+        "--state-dir",
+        metavar="PATH",
+        default="./vos-state",
+        help="A folder, or a bucket as s3://BUCKET/PREFIX, gs:// or az://.",
+    ),
+    option("--checkpoint-interval", type=DURATION, default="30s", help="Time between checkpoints."),
+    option(
+        "--accept-partial-history",
+        is_flag=True,
+        help="With no checkpoint, start even if retention has deleted a partition's first events.",
+    ),
+    option(
+        "--accept-format-change",
+        is_flag=True,
+        help="Go on from checkpoints that were made with other options for reading events.",
+    ),
 )
-@option("--http", type=address, default="127.0.0.1:9464", help="For /metrics, /healthz, /readyz.")
-@option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info")
-@option(
-    "--log-format",
-    type=click.Choice(["auto", "json", "console"]),
-    default="auto",
-    help="auto is console on a terminal, and json elsewhere.",
+@heading(
+    "Queries",
+    option("--query-timeout", type=DURATION, default="30s", help="Then a query is `unavailable`."),
+    option(
+        "--reply-topic-prefix",
+        show_default="the replies topic",
+        help="What a reply topic named in a header must start with.",
+    ),
+    option(
+        "--api",
+        type=address,
+        metavar="HOST:PORT",
+        help="Also answer over HTTP. Beyond loopback it needs a token in VOS_API_TOKEN.",
+    ),
+    option("--api-open", is_flag=True, help="Let --api serve any address with no token."),
+)
+@heading(
+    "Monitoring",
+    option(
+        "--http", type=address, default="127.0.0.1:9464", help="For /metrics, /healthz, /readyz."
+    ),
+    option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info"),
+    option(
+        "--log-format",
+        type=click.Choice(["auto", "json", "console"]),
+        default="auto",
+        help="auto is console on a terminal, and json elsewhere.",
+    ),
 )
 def run(
     create_topics: bool,
@@ -64,6 +119,7 @@ def run(
         reply_topic_prefix=rest["topics"].replies
         if reply_topic_prefix is None
         else reply_topic_prefix,
+        api_token=os.environ.get("VOS_API_TOKEN", "").strip() or None,
         **rest,
     )
     logs.configure(log_level, log_format, settings.redact)

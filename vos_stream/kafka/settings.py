@@ -1,16 +1,22 @@
 """How to reach Kafka: the user's librdkafka properties, laid over ours for each kind of client."""
 
+import importlib
 import logging
+import os
 import re
+import sys
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
-from vos_stream.errors import VosError, quoted
+from vos_stream.errors import VosError, printable, quoted
 
 Config = Mapping[str, Any]
 _Client = TypeVar("_Client")
@@ -69,6 +75,24 @@ def read_properties(path: Path) -> dict[str, str]:
     return parse_properties(re.split(r"\r\n?|\n", text), f"{path}: line")
 
 
+def load_callback(name: str) -> Callable[..., Any]:
+    """The function that `MODULE:FUNCTION` names. The module may be in the current folder."""
+    module, _, function = name.partition(":")
+    if not all(part.isidentifier() for part in (*module.split("."), *function.split("."))):
+        raise VosError(f"--oauth-callback must be MODULE:FUNCTION, not {quoted(name)}.")
+    sys.path.append(os.getcwd())
+    try:
+        found: Callable[..., Any] = attrgetter(function)(importlib.import_module(module))
+    except Exception as error:  # importing runs the user's code
+        raise VosError(
+            f"Cannot load --oauth-callback {name}: {type(error).__name__}: {error}. "
+            "Its module must be installed, in the current folder, or on PYTHONPATH."
+        ) from None
+    if not callable(found):
+        raise VosError(f"--oauth-callback {name} is not a function.")
+    return found
+
+
 def _plain(key: str) -> str:
     """librdkafka also takes a topic-level property with `topic.` before its name."""
     return key.removeprefix("topic.")
@@ -76,10 +100,13 @@ def _plain(key: str) -> str:
 
 @dataclass(frozen=True)
 class Connection:
-    """Makes every Kafka client. `defaults` yield to the user's properties; `fixed` do not."""
+    """Makes every Kafka client. `defaults` yield to the user's properties; `fixed` do not.
+
+    A property's value is text, or a callable such as `oauth_cb`.
+    """
 
     brokers: str = "localhost:9092"
-    properties: Mapping[str, str] = field(default_factory=dict, repr=False)
+    properties: Config = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         for key in self.properties:
@@ -89,11 +116,11 @@ class Connection:
     @property
     def servers(self) -> str:
         alias = self.properties.get("metadata.broker.list", self.brokers)
-        return self.properties.get("bootstrap.servers", alias)
+        return str(self.properties.get("bootstrap.servers", alias))
 
     def redact(self, text: str) -> str:
         """Blank out the value of every secret property."""
-        secrets = [value for key, value in self.properties.items() if value and _SECRET.search(key)]
+        secrets = [str(v) for key, v in self.properties.items() if v and _SECRET.search(key)]
         for secret in sorted(secrets, key=len, reverse=True):
             text = text.replace(secret, "[redacted]")
         return text
@@ -148,10 +175,22 @@ class Connection:
             "allow.auto.create.topics": False,
             "socket.nagle.disable": True,
             "reconnect.backoff.max.ms": 2000,
+            # A broker that hangs closes no socket. Only these find that its partitions have moved.
+            "socket.timeout.ms": 5000,
+            "topic.metadata.refresh.interval.ms": 3000,
+            "metadata.max.age.ms": 900_000,  # which would otherwise shrink with the line above
         }
+        failures: deque[str] = deque(maxlen=1)
+        if callable(fetch_token := theirs.get("oauth_cb")):
+            theirs["oauth_cb"] = partial(_token, fetch_token, failures)
         try:
             return kind({**common, **defaults, **theirs, **(fixed or {})})
         except (KafkaException, TypeError, ValueError) as error:  # the latter two: for callbacks
+            if failures:
+                raise VosError(
+                    f"The OAuth callback failed: {printable(self.redact(failures[0]))}. "
+                    "Check it, and the credentials that it uses."
+                ) from None
             text = error.args[0].str() if isinstance(error, KafkaException) else str(error)
             cause = quoted(self.redact(text), limit=300)
             raise VosError(
@@ -159,7 +198,22 @@ class Connection:
             ) from None
 
 
+def _token(fetch: Callable[[str | None], Any], failures: deque[str], config: str | None) -> Any:
+    """The client calls this on a thread of its own, and would swallow what it raises."""
+    try:
+        return fetch(config)
+    except Exception as error:
+        failures.append(cause := f"{type(error).__name__}: {error}")
+        _log.error("%s: %s", "the OAuth callback failed", cause)
+        raise
+
+
 def _remedy(refusal: str) -> str:
+    if "OAuth token" in refusal:
+        return (
+            "An OAuth callback needs security.protocol=SASL_SSL and sasl.mechanism=OAUTHBEARER, "
+            "and must return a token and its expiry in Unix seconds."
+        )
     if "Java" in refusal or "No such configuration property" in refusal:
         return "-X and --kafka-config take librdkafka's property names, not Java's."
     if ".location failed" in refusal:

@@ -1,7 +1,6 @@
 """What a worker is told."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 
 from vos_stream.kafka.settings import Connection
 from vos_stream.kafka.topics import Topics
@@ -16,14 +15,30 @@ class Settings:
     formats: FormatSettings
     params: Params  # its memory is the sum over the partitions
     group: str
-    state_dir: Path
+    replica: str | None  # the full copy of the state that this worker belongs to
+    state_dir: str  # a folder, or a bucket's URL
     checkpoint_interval: float
     query_timeout: float
     reply_topic_prefix: str
     http: tuple[str, int]
+    api: tuple[str, int] | None
+    api_open: bool
+    api_token: str | None = field(repr=False)
     create_partitions: int | None  # None: create no topics
     trust_keys: bool
     accept_partial_history: bool
+    accept_format_change: bool
+
+    @property
+    def replica_prefix(self) -> str:
+        return f"{self.group}.replica."
+
+    @property
+    def events_group(self) -> str:
+        """The consumer group that shares out the events. Each replica has its own."""
+        return self.replica_prefix + self.replica if self.replica else self.group
 
     def redact(self, text: str) -> str:
+        if self.api_token:
+            text = text.replace(self.api_token, "[redacted]")
         return self.formats.redact(self.connection.redact(text))

@@ -14,6 +14,7 @@ import os
 import signal
 import sys
 from contextlib import ExitStack, closing
+from pathlib import Path
 
 from confluent_kafka import KafkaException
 
@@ -54,7 +55,7 @@ def run_worker(settings: Settings) -> None:
 
 
 def _serve(settings: Settings, loops: Loops, stack: ExitStack) -> None:
-    owned, folder = OwnedShards(), StateFolder(settings.state_dir)
+    owned, folder = OwnedShards(), StateFolder(Path(settings.state_dir))
     metrics = Metrics(owned)
     address = stack.enter_context(probes.serving(settings.http, metrics, loops, owned))
     folder.prepare()

@@ -55,7 +55,7 @@ def events_consumer(settings: Settings, owned: OwnedShards) -> Consumer:
         # that it has been talking to the coordinator for a while.
         defaults |= {"statistics.interval.ms": 2000, "stats_cb": note_membership}
     fixed = {"auto.offset.reset": "error", "enable.partition.eof": True}
-    return settings.connection.consumer(settings.group, defaults, fixed)
+    return settings.connection.consumer(settings.events_group, defaults, fixed)
 
 
 @dataclass(eq=False)
