@@ -27,6 +27,8 @@ class Batch:
     messages: I64  # the message that each event came from
     rejected: list[tuple[int, BadMessageError]] = field(default_factory=list)
     tombstones: int = 0
+    rows: Texts | None = None  # under row tracking, each event's key
+    seen: int = 0  # what the partition's next batch must know of this and earlier ones
 
     def keyed_by_user(self, keys: Values) -> Bools:
         """For each event, whether its message's key is its user's id."""
