@@ -1,14 +1,14 @@
 """What counts as a user or item id."""
 
 from collections.abc import Iterable, Sequence
-from numbers import Integral
-from typing import Any, SupportsIndex
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any, SupportsIndex
 from uuid import UUID
 
-import numpy as np
-from numpy.typing import NDArray
-
 from vos_stream.errors import quoted
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
 
 MAX_ID_BYTES = 1024
 _TOO_MANY_DIGITS = 10**MAX_ID_BYTES
@@ -54,12 +54,14 @@ def id_text(value: object, role: str = "id") -> str:
     return text
 
 
-def unpacked(ids: Iterable[Any], role: str) -> NDArray[np.integer[Any]] | Sequence[Any]:
+def unpacked(ids: Iterable[Any], role: str) -> "NDArray[Any] | Sequence[Any]":
     """A list, an array or a DataFrame's column as integers, or else as values yet to be checked."""
     if isinstance(ids, str | bytes | bytearray) or not isinstance(ids, Iterable):
         raise TypeError(f"expected a sequence of {role}s, not one {type(ids).__name__}")
     if not hasattr(ids, "__array__"):
         return ids if isinstance(ids, list | tuple) else list(ids)
+    import numpy as np  # only now, so that `vos --help` stays quick
+
     array = np.asarray(ids)
     if array.ndim != 1:
         raise ValueError(f"an array of {role}s must have one dimension; pass a single column")
@@ -84,7 +86,7 @@ def id_texts(values: Iterable[Any], role: str) -> list[str]:
             where = f"at position {len(found)}"
             if _is_missing(value):
                 raise _missing(role, len(found)) from None
-            if isinstance(value, float | np.floating):
+            if _is_float(value):
                 where += "; read the column as integers or text, as floats lose a long id's digits"
             raise InvalidIdError(error.reason, f"{error}, {where}") from None
     return found
@@ -93,14 +95,18 @@ def id_texts(values: Iterable[Any], role: str) -> list[str]:
 def checked(ids: Iterable[Any], role: str) -> list[Id]:
     """Valid ids that JSON can hold: an integer stays an integer, and a UUID becomes text."""
     values = unpacked(ids, role)
-    if isinstance(values, np.ndarray):
+    if not isinstance(values, Sequence):
         return list(values.tolist())
     pairs = zip(values, id_texts(values, role), strict=True)
     return [int(text) if isinstance(value, Integral) else text for value, text in pairs]
 
 
+def _is_float(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, Integral)
+
+
 def _is_missing(value: object) -> bool:
-    is_nan = isinstance(value, float | np.floating) and bool(np.isnan(value))
+    is_nan = _is_float(value) and value != value
     return value is None or is_nan or type(value).__name__ == "NAType"  # the last is pandas.NA
 
 
