@@ -1,0 +1,62 @@
+"""Publishing a client's events."""
+
+import time
+import weakref
+
+from confluent_kafka import KafkaError, KafkaException
+
+from vos_stream.errors import VosError
+from vos_stream.kafka.settings import Connection
+from vos_stream.kafka.topics import Cluster
+from vos_stream.messages.events import Event, encode_event
+
+
+class Publisher:
+    def __init__(
+        self, connection: Connection, cluster: Cluster, topic: str, timeout: float
+    ) -> None:
+        self._cluster = cluster
+        self._topic = topic
+        self._timeout = timeout
+        self._producer = connection.producer()
+        # So that a program that exits without closing its client still sends its last events.
+        self._flush_at_exit = weakref.finalize(self, self._producer.flush, timeout)
+        self._topic_exists = False
+        self._failures: list[str] = []
+
+    def publish(self, event: Event) -> None:
+        deadline, value = time.monotonic() + self._timeout, encode_event(event)
+        try:
+            if not self._topic_exists:
+                self._topic_exists = bool(self._cluster.partition_count(self._topic))
+            while True:
+                try:
+                    self._producer.produce(
+                        self._topic, value, event.user, on_delivery=self._delivered
+                    )
+                    break
+                except BufferError:
+                    if time.monotonic() > deadline:
+                        raise VosError("The send queue stays full. Check the brokers.") from None
+                    self._producer.poll(0.1)
+        except KafkaException as error:
+            raise VosError(f"Cannot send to {self._topic}: {error.args[0].str()}.") from None
+        self._producer.poll(0)
+
+    def flush(self) -> None:
+        if waiting := self._producer.flush(self._timeout):
+            raise VosError(
+                f"{waiting} messages are unacknowledged after {self._timeout:g}s. Check the "
+                "brokers. They may still arrive, so flush again and do not send them twice."
+            )
+        if failures := self._failures[:]:
+            del self._failures[: len(failures)]
+            raise VosError(f"{len(failures)} messages were not delivered: {failures[0]}.")
+
+    def close(self) -> None:
+        self._flush_at_exit.detach()
+        self.flush()
+
+    def _delivered(self, error: KafkaError | None, _: object) -> None:
+        if error:
+            self._failures.append(error.str())
