@@ -15,11 +15,11 @@ HEADER = "vos-load"
 _QUIET_SECONDS = 2.0
 
 
-class EvidenceGoneError(Exception):
+class MessagesDeletedError(Exception):
     """The part of the topic that would tell has been deleted."""
 
 
-def find_landed(
+def find_delivered(
     connection: Connection,
     topic: str,
     offsets: dict[int, int],
@@ -38,7 +38,7 @@ def find_landed(
             "isolation.level": "read_uncommitted",
         },
     )
-    landed = {}
+    delivered = {}
     try:
         consumer.assign([TopicPartition(topic, *start) for start in offsets.items()])
         unread = set(offsets)
@@ -52,13 +52,13 @@ def find_landed(
                     heard = now
                     for name, value in dict(message.headers() or ()).items():
                         if name == HEADER and isinstance(value, bytes) and value.startswith(prefix):
-                            landed[int(value[len(prefix) :])] = hash(message.value())
+                            delivered[int(value[len(prefix) :])] = hash(message.value())
                             unread.add(message.partition() or 0)
                             found = now
                 elif error.code() == KafkaError._PARTITION_EOF:
                     unread.discard(message.partition() or 0)
                 elif error.code() == KafkaError._AUTO_OFFSET_RESET:
-                    raise EvidenceGoneError
+                    raise MessagesDeletedError
                 else:
                     raise VosError(
                         f"Cannot read {topic} to see what was loaded: {error.str()}. "
@@ -71,4 +71,4 @@ def find_landed(
                 )
     finally:
         consumer.close()
-    return landed
+    return delivered

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from vos_stream.errors import VosError, printable
 from vos_stream.kafka.settings import Connection
 from vos_stream.kafka.topics import Cluster
-from vos_stream.loading.delivered import EvidenceGoneError, find_landed
+from vos_stream.loading.delivered import MessagesDeletedError, find_delivered
 from vos_stream.loading.journal import Entry, Journal, default_folder, journal_name
 from vos_stream.loading.sender import DeliveryError, Sender
 from vos_stream.messages.events import Event, encode_event
@@ -56,18 +56,18 @@ class Loader:
             "partitioner", PARTITIONERS[options.partitioner]
         )
         self._digest = hashlib.blake2b(digest_size=16)
-        self._landed: dict[int, int] = {}
+        self._delivered: dict[int, int] = {}
         self._stopping = False
-        self._nothing_in_hand = True  # so an exception can cut in without spoiling the count
+        self._awaiting_input = True  # so an exception can cut in without spoiling the count
         self._sender: Sender | None = None
 
     def interrupt(self) -> None:
         """Stop after what was sent is acknowledged; called again, stop without waiting."""
         if self._stopping and self._sender:
-            self._sender.impatient = True
+            self._sender.stop_waiting = True
         self._stopping = True
-        if self._nothing_in_hand:  # waiting for input, perhaps for ever
-            self._nothing_in_hand = False
+        if self._awaiting_input:  # waiting for input, perhaps for ever
+            self._awaiting_input = False
             raise _InterruptedError
 
     def run(self, events: Iterable[Event]) -> int:
@@ -93,16 +93,16 @@ class Loader:
         except KafkaException as error:
             raise VosError(_kafka_failed(error)) from None
         finally:
-            self._nothing_in_hand = False
+            self._awaiting_input = False
 
     def _interruptible(self, events: Iterator[Event]) -> Iterator[Event]:
         while True:
-            self._nothing_in_hand = True
+            self._awaiting_input = True
             try:
                 self._check_stop()
                 event = next(events, None)
             finally:
-                self._nothing_in_hand = False
+                self._awaiting_input = False
             if event is None:
                 return
             yield event
@@ -147,16 +147,18 @@ class Loader:
         if self._digest.hexdigest() != entry.digest:
             raise _changed(f"its first {entry.events:,} events are not those that were published")
         if entry.offsets is not None:
-            self._landed = self._find_landed(cluster, entry, entry.offsets, journal)
-        self._tell(f"Resuming: {self.count + len(self._landed):,} events are in the topic already.")
+            self._delivered = self._find_delivered(cluster, entry, entry.offsets, journal)
+        self._tell(
+            f"Resuming: {self.count + len(self._delivered):,} events are in the topic already."
+        )
         return entry
 
-    def _find_landed(
+    def _find_delivered(
         self, cluster: Cluster, entry: Entry, offsets: dict[int, int], journal: Journal
     ) -> dict[int, int]:
         starts = {p: offsets.get(p, 0) for p in range(cluster.partition_count(self._topic))}
         try:
-            found = find_landed(
+            found = find_delivered(
                 self._connection,
                 self._topic,
                 starts,
@@ -164,7 +166,7 @@ class Loader:
                 self._options.timeout,
                 self._check_stop,
             )
-        except EvidenceGoneError:
+        except MessagesDeletedError:
             raise VosError(
                 f"{self._topic} no longer holds the messages that would show how far the load got "
                 f"beyond event {entry.events:,}. Delete {journal.path}, and load the whole input "
@@ -185,7 +187,7 @@ class Loader:
             digest = self._digest.hexdigest()
             journal.append(replace(entry, events=self.count, digest=digest, offsets=offsets))
 
-        landed, before = self._landed, self.count + len(self._landed)
+        delivered, before = self._delivered, self.count + len(self._delivered)
         # While events found in the topic lie ahead, the entry that led to them must stand.
         window_end = self.count
         begun = self._options.resume
@@ -193,26 +195,26 @@ class Loader:
             try:
                 for event in source:
                     value = encode_event(event)
-                    if self.count >= window_end and not landed:
+                    if self.count >= window_end and not delivered:
                         sender.flush()
                         partitions = range(cluster.partition_count(self._topic))
                         record(cluster.end_offsets(self._topic, partitions))
                         window_end, begun = self.count + self._options.window, True
-                    if self.count not in landed:
+                    if self.count not in delivered:
                         sender.send(event.user, value, f"{entry.load_id}:{self.count}")
-                    elif landed[self.count] == hash(value):
-                        del landed[self.count]
+                    elif delivered[self.count] == hash(value):
+                        del delivered[self.count]
                     else:
                         raise _changed(f"event {self.count + 1:,} is not the one published")
                     self._digest.update(value)
                     self.count += 1
-                if landed:
+                if delivered:
                     raise _changed("it ends before the last event that was published")
             except DeliveryError:
                 raise
             except (VosError, KafkaException):
                 sender.flush()
-                if begun and not landed:
+                if begun and not delivered:
                     record(None)
                 raise
             sender.flush()

@@ -18,16 +18,21 @@ class DeliveryError(VosError):
 class Sender:
     def __init__(self, connection: Connection, topic: str, partitioner: str, timeout: float):
         self.acknowledged = 0
-        self.impatient = False  # may be set by a signal handler: stop waiting
+        self.stop_waiting = False  # may be set by a signal handler
         self._topic = topic
         self._timeout = timeout
         self._sent = 0
         self._failure: KafkaError | None = None
-        self._trouble: KafkaError | None = None
-        # An event that failed while a later one landed would be resumed out of order, which
+        self._last_error: KafkaError | None = None
+        # An event that failed while a later one arrived would be resumed out of order, which
         # changes what the repeat filter does. So no message expires alone, and a gap is fatal.
         self._producer = connection.producer(
-            {"partitioner": partitioner, "linger.ms": 20, "message.timeout.ms": 0},
+            {
+                "partitioner": partitioner,
+                "linger.ms": 20,
+                "message.timeout.ms": 0,
+                "socket.timeout.ms": 60_000,  # full batches take long on a slow uplink
+            },
             {
                 "enable.gapless.guarantee": True,
                 "on_delivery": self._on_delivery,
@@ -64,7 +69,7 @@ class Sender:
         self._wait_for(self._sent)
 
     def close(self) -> None:
-        """Drop what is still queued, so that nothing lands after the load has given up."""
+        """Drop what is still queued, so that nothing arrives after the load has given up."""
         self._producer.purge(blocking=False)
         # The callbacks make a reference cycle, which would keep the client connected.
         del self._producer
@@ -73,12 +78,12 @@ class Sender:
         seen, since = self.acknowledged, time.monotonic()
         while self.acknowledged < count:
             self._poll(0.05)
-            if self.impatient:
+            if self.stop_waiting:
                 raise DeliveryError("Interrupted while waiting for the broker.")
             if self.acknowledged > seen:
                 seen, since = self.acknowledged, time.monotonic()
             elif time.monotonic() - since > self._timeout:
-                cause = f" ({printable(self._trouble.str())})" if self._trouble else ""
+                cause = f" ({printable(self._last_error.str())})" if self._last_error else ""
                 raise DeliveryError(
                     f"Kafka acknowledged nothing for {self._timeout:g} s{cause}. "
                     "Check the brokers, or raise --timeout."
@@ -105,4 +110,4 @@ class Sender:
             self._failure = error
 
     def _on_error(self, error: KafkaError) -> None:
-        self._trouble = error
+        self._last_error = error
