@@ -171,7 +171,7 @@ def test_undirected_gives_both_directions_and_a_self_link_once(read, caplog):
         ({"user_column": 1, "item_column": "user"}, "three columns"),
         ({"user_column": "user", "header": False}, "as a number"),
         ({"encoding": "hex"}, "not a text encoding"),
-        ({"separator": "::"}, "not a separator"),
+        ({"separator": "and"}, "not a separator"),
         ({"follow_value": "x", "unfollow_value": "X"}, "must differ"),
     ],
 )

@@ -17,14 +17,22 @@ _OPTIONS = options(
         metavar="COLUMN",
         help="Follow or unfollow: a name, a number, or 'none' if every row is a follow.",
     ),
-    option("--follow-value", metavar="WORD", help="The file's own word for a follow."),
-    option("--unfollow-value", metavar="WORD", help="The file's own word for an unfollow."),
+    option("--follow-value", metavar="WORD", help="The file's word for a follow, or several: a,b."),
+    option("--unfollow-value", metavar="WORD", help="The same for an unfollow."),
+    option(
+        "--deleted-column",
+        metavar="COLUMN",
+        help="Leave out the rows in which this is set, as a deleted_at is.",
+    ),
+    option(
+        "--adjacency", is_flag=True, help="A row is a user, then their items or a list of them."
+    ),
     option("--undirected", is_flag=True, help="Read each row in both directions."),
     option("--encoding", metavar="NAME", help="Such as cp1252. UTF-8 and UTF-16 are detected."),
     option(
         "--separator",
         metavar="MARK",
-        help="comma, tab, semicolon, bar, space or one character. Detected if not given.",
+        help="comma, tab, semicolon, bar, space, or a mark such as ::. Detected if not given.",
     ),
     option(
         "--header/--no-header",

@@ -23,7 +23,13 @@ _REDRAW_EVERY = 5000
 
 
 @click.command()
-@click.argument("file", type=click.Path(allow_dash=True, readable=False))
+@click.argument(
+    "files",
+    metavar="FILE...",
+    nargs=-1,
+    required=True,
+    type=click.Path(allow_dash=True, readable=False),
+)
 @option("--dry-run", is_flag=True, help="Print the events as JSON Lines; needs no broker.")
 @file_options
 @connection_options
@@ -44,7 +50,7 @@ _REDRAW_EVERY = 5000
 )
 @option("--timeout", type=DURATION, default="60s", help="Give up on a broker silent this long.")
 def load(
-    file: str,
+    files: tuple[str, ...],
     dry_run: bool,
     file_options: FileOptions,
     connection: Connection,
@@ -54,12 +60,13 @@ def load(
     journal_dir: Path,
     timeout: float,
 ) -> None:
-    """Publish the follows and unfollows in FILE (- is standard input).
+    """Publish the follows and unfollows in each FILE (- is standard input), as one load.
 
-    FILE is a table (CSV, TSV, SNAP, KONECT), JSON Lines or Parquet, and may be compressed. The
-    exit code is 0 only when the broker has acknowledged every event.
+    FILE is a table (CSV, TSV, SNAP, KONECT, Matrix Market), JSON Lines or Parquet, and may be
+    compressed, or a folder of such part files. The exit code is 0 only when the broker has
+    acknowledged every event.
     """
-    edges = EdgeFile(file, file_options, announce=_tell, warn=_tell)
+    edges = EdgeFile(files, file_options, announce=_tell, warn=_tell)
     if dry_run:
         with _progress(edges, shown=not sys.stdout.isatty()) as events:
             count = _print(events)

@@ -1,8 +1,9 @@
-"""Edge lists and event logs on disk, read as a stream of events.
+"""Edge lists and event logs on disk, read as a stream of events; and tables of results, written.
 
-Bytes (`source`) become lines (`text`), and lines become events as a table (`table`, with `cells`,
-`layout` and `columns`) or as records (`jsonlines`); `parquet` goes there directly. `values` checks
-each id and operation, and `reader` tells the story from top to bottom.
+The `parts` of an input are read in turn. Bytes (`source`) become lines (`text`), and lines become
+records (`jsonlines`) or a `table`, whose `frames`, `cells`, `layout` and `columns` are worked out
+from its first lines and put to the `checks`; `parquet` has rows already. `values` makes any row
+into events, `unread` watches the cells left over, and `reader` tells the story from top to bottom.
 """
 
 from vos_stream.files.options import FileOptions

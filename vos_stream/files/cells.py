@@ -8,11 +8,19 @@ import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 
+from vos_stream.files.options import FileOptions
 from vos_stream.files.problems import BadRowError, Reject
 from vos_stream.files.text import MAX_LINE, Line
 
 BLANKS = " "  # as a separator: any run of spaces and tabs
 COMMENT_MARKS = ("#", "%")
+SAMPLE_ROWS = 200
+# A line that a console or Markdown draws, or the count of rows that a console adds.
+RULER = re.compile(
+    r"(?=.*(---|===|[─━═]{2}|\|\s*:?-+:?\s*\|\s*:?-))[-=+|:,;\s─-╿]+"
+    r"|\s*[(\[][0-9]+ rows?( affected| x [0-9]+ columns)?[)\]]\s*"
+)
+_SAMPLE_COMMENTS = 200
 _MAX_LINES_IN_ROW = 100
 _PLAIN_COMMENT = re.compile(r"\s*[#%]+(\s|$)")
 _RUN_OF_BLANKS = re.compile(r"[ \t]+")
@@ -32,24 +40,42 @@ def is_comment(line: str, comments: bool | None) -> bool:
     return comments and line.lstrip().startswith(COMMENT_MARKS)
 
 
+def take_sample(lines: Iterator[Line], options: FileOptions) -> list[Line]:
+    """Enough lines to tell the layout. Of a long preamble of comments, only the ends are kept."""
+    sample: list[Line] = []
+    rows = size = 0
+    for line in lines:
+        text = line[1]
+        sample.append(line)
+        comments = True if sample[0][1].startswith("%%Matrix") else options.comments
+        rows += bool(text.strip().strip(",;|")) and not is_comment(text, comments)
+        size += len(text)
+        if not rows:
+            if len(sample) > _SAMPLE_COMMENTS or size > MAX_LINE:
+                size -= len(sample.pop(len(sample) // 2)[1])
+        elif rows >= SAMPLE_ROWS or len(sample) >= 10 * SAMPLE_ROWS or size > 2 * MAX_LINE:
+            break
+    return sample if rows else []
+
+
 class Splitter:
     def __init__(self, separator: str, quote: str = '"') -> None:
         self.separator = separator
-        self._quote = quote
-        ends = r" \t" if separator == BLANKS else re.escape(separator)
-        pad = "" if separator == BLANKS else rf"[^\S{ends}]*+"
-        gap = f"[{ends}]++" if separator == BLANKS else ends
+        self.quote = quote
+        gap = r"[ \t]++" if separator == BLANKS else re.escape(separator)
+        pad = "" if separator == BLANKS else rf"(?:(?!{gap})\s)*+"
+        bare = r"[^ \t]" if separator == BLANKS else f"[^{gap}]"
         # `="007"` is how an export keeps a spreadsheet from reading an id as a number.
         self._opening = re.compile(f"{pad}=?{quote}")
         self._quoted = re.compile(f"((?:[^{quote}]++|{quote}{quote})*+){quote}{pad}")
-        self._bare = re.compile(f"[^{ends}]*+")
+        self._bare = re.compile(f"{bare}*+" if len(separator) == 1 else f"(?s:(?!{gap}).)*+")
         self._gap = re.compile(gap)
 
     def split(self, text: str) -> list[str]:
         """The cells, trimmed outside their quotes, without the empty ones at the end."""
         if len(text) > MAX_LINE:
             raise BadRowError(f"it is longer than {MAX_LINE:,} characters")
-        if self._quote in text:
+        if self.quote in text:
             cells = self._split_quoted(text.strip() if self.separator == BLANKS else text)
         elif self.separator == BLANKS:
             cells = text.split() if text.isascii() else _RUN_OF_BLANKS.split(text.strip())
@@ -65,7 +91,7 @@ class Splitter:
             if opening := self._opening.match(text, position):
                 if not (cell := self._quoted.match(text, opening.end())):
                     raise _UnclosedQuoteError("a quote is opened and never closed")
-                cells.append(cell[1].replace(self._quote * 2, self._quote))
+                cells.append(cell[1].replace(self.quote * 2, self.quote))
             else:
                 cell = self._bare.match(text, position)
                 assert cell  # it matches the empty string
@@ -77,14 +103,16 @@ class Splitter:
             position = gap.end()
 
     def rows(self, lines: Iterable[Line], comments: bool | None, reject: Reject) -> Iterator[Row]:
-        """The rows that are neither empty nor surely comments."""
+        """The rows that are neither empty, nor rulers, nor surely comments."""
         lines = iter(lines)
         ahead: deque[Line] = deque()
         while line := (ahead.popleft() if ahead else next(lines, None)):
             number, text = line
-            marked = comments is not False and text.lstrip().startswith(COMMENT_MARKS)
-            if marked and is_comment(text, comments):
-                continue
+            marked = False
+            if not text[:1].isalnum():
+                marked = comments is not False and text.lstrip().startswith(COMMENT_MARKS)
+                if is_comment(text, comments) if marked else RULER.fullmatch(text):
+                    continue
             try:
                 try:
                     cells = self.split(text)
@@ -105,7 +133,7 @@ class Splitter:
                 ahead.append(line)
             more = ahead[count - 1][1]
             text += "\n" + more
-            if self._quote not in more and len(text) <= MAX_LINE:
+            if self.quote not in more and len(text) <= MAX_LINE:
                 continue
             try:
                 cells = self.split(text)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from vos_stream.errors import quoted
-from vos_stream.files.options import NO_COLUMN, Column, FileOptions
+from vos_stream.files.options import Column, FileOptions
 from vos_stream.files.problems import BadFileError
 
 _SUFFIXES = ("", "id", "name", "user", "userid", "username", "node", "nodeid")
@@ -28,10 +28,19 @@ _VOCABULARIES = (
         _spellings("group channel topic page product artist movie friend"),
     ),
     (frozenset({"id1", "node1", "userid1"}), frozenset({"id2", "node2", "userid2"})),
+    (frozenset({"startid"}), frozenset({"endid"})),
 )
 _USERS = frozenset().union(*(users for users, _ in _VOCABULARIES))
 _ITEMS = frozenset().union(*(items for _, items in _VOCABULARIES))
 _OPS = frozenset({"op", "operation", "action", "event", "eventtype"})
+_SURELY_USERS = _spellings("user follower subscriber member customer")
+_NEO4J = re.compile(r".*:((?:START|END)_ID)(\(.*\))?")
+_MEASURE = re.compile(
+    r"(?i:(.*[\W_])?(weight|rating|score|count|time|timestamp|ts|date|datetime|when|since|created"
+    r"|updated|at)(:\w+)?)|.*[a-z](At|Time|Date)"
+)
+_INDEX = re.compile(r"(unnamed0|index|indexlevel0|rownames?|rownumber)?")
+_GENERATED = re.compile(r"(|v|x|c|f|var|col|column|field)([0-9]+)")
 
 
 class Columns(NamedTuple):
@@ -41,23 +50,48 @@ class Columns(NamedTuple):
     item: int
     op: int | None
 
-    def describe(self, names: Sequence[str] | None) -> str:
+    def describe(self, names: Sequence[str] | None, options: FileOptions) -> str:
         def label(index: int) -> str:
             named = names and index < len(names)
             return quoted(names[index]) if names and named else f"column {index + 1}"
 
-        op = "every row a follow" if self.op is None else f"operation {label(self.op)}"
-        return f"user {label(self.user)}, item {label(self.item)}, {op}"
+        role = "left out if set:" if options.deleted_column else "operation"
+        op = "every row a follow" if self.op is None else f"{role} {label(self.op)}"
+        items = "items from" if options.adjacency else "item"
+        return f"user {label(self.user)}, {items} {label(self.item)}, {op}"
 
 
 def plain_name(name: str) -> str:
     """`User ID`, `user_id` and `userId` are one name."""
-    return re.sub(r"[\W_]+", "", name.casefold())
+    role = _NEO4J.fullmatch(name)
+    return re.sub(r"[\W_]+", "", (role[1] if role else name).casefold())
 
 
-def known_names(cells: Sequence[str]) -> int:
-    """How many of these cells are usual names of a column."""
-    return sum(plain in _USERS or plain in _ITEMS or plain in _OPS for plain in _plain(cells))
+def is_known_name(cell: str) -> bool:
+    return (plain := plain_name(cell)) in _USERS or plain in _ITEMS or plain in _OPS
+
+
+def names_the_user(cell: str) -> bool:
+    return plain_name(cell) in _SURELY_USERS
+
+
+def is_measure(name: str) -> bool:
+    """Whether this names a weight or a time, which is no id and no operation."""
+    return _MEASURE.fullmatch(name) is not None
+
+
+def has_index(names: Sequence[str]) -> bool:
+    """Whether the first column is a data frame's row labels."""
+    return len(names) > 2 and _INDEX.fullmatch(plain_name(names[0])) is not None
+
+
+def is_generated(names: Sequence[str]) -> bool:
+    """Whether these are what a tool writes for lack of names: `V1, V2`, `_c0, _c1` or `0, 1`."""
+    plain = _plain(names[has_index(names) :])
+    first = _GENERATED.fullmatch(plain[0]) if len(plain) > 1 else None
+    return first is not None and any(
+        plain == [f"{first[1]}{base + n}" for n in range(len(plain))] for base in (0, 1)
+    )
 
 
 def _plain(names: Sequence[str]) -> list[str]:
@@ -70,19 +104,18 @@ def choose_columns(
     """Settle the columns from the options, then the names, then (if `ordered`) the order."""
     user = _given(options.user_column, "--user-column", names, width)
     item = _given(options.item_column, "--item-column", names, width)
-    op = None
-    if options.op_column != NO_COLUMN:
-        op = _given(options.op_column, "--op-column", names, width)
+    op_flag = "--deleted-column" if options.deleted_column else "--op-column"
+    op = _given(options.columns[2], op_flag, names, width)
     given = [index for index in (user, item, op) if index is not None]
     if len(set(given)) < len(given):
-        raise BadFileError("--user-column, --item-column and --op-column must name three columns")
+        raise BadFileError(f"--user-column, --item-column and {op_flag} must name three columns")
 
     plain = {index: name for index, name in enumerate(_plain(names or ())) if index not in given}
 
     def among(vocabulary: frozenset[str]) -> list[int]:
         return [index for index, name in plain.items() if name in vocabulary]
 
-    if options.op_column is None and (ops := among(_OPS)):
+    if op is None and options.op_column is None and (ops := among(_OPS)):
         ops = among(frozenset({"op"})) or ops
         if len(ops) > 1:
             raise _unclear("the operation", "--op-column", names)
@@ -98,8 +131,16 @@ def choose_columns(
         item = items[0]
 
     if ordered and (user is None or item is None):
-        free = [index for index in range(width) if index not in (user, item, op)]
-        if names is None:
+        taken = {user, item, op, 0 if names and has_index(names) else None}
+        taken |= {index for index, name in enumerate(names or ()) if is_measure(name)}
+        free = [index for index in range(width) if index not in taken]
+        if not free and (user is None) != (item is None):
+            role = "user" if user is None else "item"
+            raise BadFileError(
+                f"no column seems to hold the {role}{_listed(names)}. Export it too, or give "
+                f"--{role}-column"
+            )
+        if names is None or is_generated(names):
             # With the user in column 3 of 3, nothing says whether 1 or 2 is the item.
             in_doubt = len(free) > 1 and max(user or 0, item or 0) > 1
         elif user is None and item is None:

@@ -1,7 +1,7 @@
 """Events from JSON Lines: an object, or an array of objects, on each line."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -10,8 +10,7 @@ import msgspec
 from vos_stream.errors import quoted
 from vos_stream.files.cells import COMMENT_MARKS
 from vos_stream.files.columns import Columns, choose_columns, plain_name
-from vos_stream.files.options import FileOptions
-from vos_stream.files.problems import BadFileError, BadRowError, Reject
+from vos_stream.files.problems import BadFileError, BadRowError, Report, Tell
 from vos_stream.files.text import MAX_LINE, UNDECODABLE, Line, undecodable
 from vos_stream.files.values import Values
 from vos_stream.messages.events import Event
@@ -34,18 +33,19 @@ def _is_filler(text: str) -> bool:
 
 
 def json_events(
-    lines: Iterable[Line], options: FileOptions, reject: Reject, announce: Callable[[str], None]
+    lines: Iterable[Line], values: Values, report: Report
 ) -> Iterator[tuple[int, Event]]:
-    records = _Records(options, announce)
+    records = _Records(values, report.announce)
     for number, text in lines:
         if _is_filler(text):
             continue
         try:
             value = _decode(text)
             # As on the topic, an array is taken whole or not at all.
-            events = [records.event(one) for one in (value if type(value) is list else (value,))]
+            found = value if type(value) is list else (value,)
+            events = [event for record in found for event in records.events(record)]
         except BadRowError as error:
-            reject(number, error)
+            report.reject(number, error)
         else:
             for event in events:
                 yield number, event
@@ -67,51 +67,52 @@ def _decode(text: str) -> Any:
 class _Records:
     """Reads records by the field names of the first good one, in whatever order they come."""
 
-    def __init__(self, options: FileOptions, announce: Callable[[str], None]) -> None:
-        given = (options.user_column, options.item_column, options.op_column)
-        if any(isinstance(column, int) for column in given):
+    def __init__(self, values: Values, announce: Tell) -> None:
+        self._options = options = values.options
+        if any(isinstance(column, int) for column in options.columns):
             raise BadFileError("the fields of JSON have no order. Give each column as a name")
-        self._options = options
         self._announce = announce
-        self._values = Values(options)
+        self._values = values
         self._paths = [name for name in options.column_names if "." in name]
         self._columns = lru_cache(maxsize=64)(self._choose)
         self._roles: tuple[str, str] | None = None
         self._needs_op = False
 
-    def event(self, record: object) -> Event:
+    def events(self, record: object) -> list[Event]:
         if not isinstance(record, dict):
             raise BadRowError('an event must be a JSON object, such as {"user": 1, "item": 2}')
         for path in self._paths:
             _lift(record, path)
+        if isinstance(deleted := self._options.deleted_column, str):
+            record.setdefault(next((n for n in record if _same(n, deleted)), deleted), None)
         names, fields = tuple(record), tuple(record.values())
         user, item, op = columns = self._columns(names)
-        if op is None:
-            if self._needs_op:
-                raise BadRowError("it has no operation, though the first record has one")
-            if len(names) > 2:
-                others = (index for index in range(len(names)) if index not in (user, item))
-                self._values.check_no_unfollow((names[i], fields[i]) for i in others)
-        event = Event(
-            self._values.typed_id(fields[user], "user"),
-            self._values.typed_id(fields[item], "item"),
-            op is None or self._values.follows(fields[op]),
+        if op is None and self._needs_op:
+            raise BadRowError("it has no operation, though the first record has one")
+        unread = [pair for index, pair in enumerate(record.items()) if index not in columns]
+        word = None if op is None else "null" if fields[op] is None else fields[op]
+        events = self._values.events(
+            fields[user], fields[item], word, unread, self._values.typed_id
         )
         if self._roles is None:
             self._roles, self._needs_op = (names[user], names[item]), op is not None
-            self._announce(f"JSON Lines; {columns.describe(names)}")
+            self._announce(f"JSON Lines; {columns.describe(names, self._options)}")
         elif self._roles != (names[user], names[item]):
             # A record that lacks its "item" must not fall back on its "topic".
             for expected, index in zip(self._roles, (user, item), strict=True):
-                if plain_name(names[index]) != plain_name(expected):
+                if not _same(names[index], expected):
                     raise BadRowError(f"it lacks the first record's field {quoted(expected)}")
-        return event
+        return events
 
     def _choose(self, names: tuple[str, ...]) -> Columns:
         try:
             return choose_columns(names, len(names), self._options, ordered=False)
         except BadFileError as error:
             raise BadRowError(str(error)) from None
+
+
+def _same(name: str, other: str) -> bool:
+    return plain_name(name) == plain_name(other)
 
 
 def _lift(record: dict[str, Any], path: str) -> None:

@@ -7,22 +7,27 @@ which settles it.
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from vos_stream.errors import quoted
-from vos_stream.files.cells import BLANKS, Row, Splitter, is_comment
-from vos_stream.files.columns import Columns, choose_columns, known_names, plain_name
+from vos_stream.files.cells import BLANKS, RULER, Row, Splitter, is_comment
+from vos_stream.files.checks import NUMBER, check_columns, is_row_numbers
+from vos_stream.files.columns import (
+    Columns,
+    choose_columns,
+    is_generated,
+    is_known_name,
+    names_the_user,
+    plain_name,
+)
 from vos_stream.files.options import FileOptions, separator_name
-from vos_stream.files.problems import BadFileError, BadRowError
+from vos_stream.files.problems import BadFileError, BadRowError, Report
 from vos_stream.files.text import UNDECODABLE, Line
-from vos_stream.files.values import Values, stray_operations
 
-_SEPARATORS = (",", "\t", ";", "|", BLANKS)
+_SEPARATORS = (",", "\t", ";", "|", "::", BLANKS)
 _MAX_TITLE_ROWS = 20
 _EXCEL_HINT = re.compile(r'"?sep=([^\w"])"?[,;\s]*', re.IGNORECASE)
 _SINGLE_QUOTED = re.compile(r"\s*'[^']*'\s*[,;|\s]")
-_NUMBER = re.compile(r"[-+]?[0-9]+([.,][0-9]+)?([eE][-+]?[0-9]+)?")
-_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([T ].*)?|[0-9]{1,2}[./][0-9]{1,2}[./][0-9]{4}.*")
 _LIKE_A_NAME = re.compile(r"(?i:(.*[ _-])?(id|name|key|uuid))|.*[a-z](Id|ID|Name)")
 _DIGITS = re.compile(r"[0-9]+")
 
@@ -34,15 +39,12 @@ class Layout:
     start: int  # the rows begin after this line
     width: int
     columns: Columns
-
-    def __str__(self) -> str:
-        header = f"header on line {self.start}" if self.names else "no header"
-        separator = separator_name(self.splitter.separator)
-        return f"{separator}-separated, {header}; {self.columns.describe(self.names)}"
+    spread: bool  # a row's items are all its other cells
+    unread: list[tuple[int, str | int]]  # the other columns, and the name or number of each
 
 
-def detect_layout(sample: Sequence[Line], options: FileOptions) -> Layout:
-    """The layout of a table that begins with these lines."""
+def detect_layout(sample: Sequence[Line], options: FileOptions, report: Report) -> Layout | None:
+    """The layout of a table that begins with these lines, if they hold any row."""
     separator, start = options.separator, 0
     if sample and (hint := _EXCEL_HINT.fullmatch(sample[0][1])):
         separator, start, sample = separator or hint[1], sample[0][0], sample[1:]
@@ -55,6 +57,8 @@ def detect_layout(sample: Sequence[Line], options: FileOptions) -> Layout:
     for candidate in [separator] if separator else _SEPARATORS:
         splitter = Splitter(candidate, quote)
         readings[splitter] = list(splitter.rows(sample, options.comments, lambda *_: None))
+    if not any(readings.values()) and all(RULER.fullmatch(text) for text in content):
+        return None
     splitter = _choose_splitter(readings, options)
     rows = readings[splitter]
 
@@ -66,13 +70,19 @@ def detect_layout(sample: Sequence[Line], options: FileOptions) -> Layout:
         start, names, _ = header
     body = [cells for number, cells, marked in rows if number > start and not marked]
     width = _usual_width(body or [cells for _, cells, _ in rows])
+    widest = max(len(cells) for _, cells, _ in rows)
     if names:
+        if _lacks_index_name(names, body, dict(sample)[start], options):
+            names = ["", *names]
         width = len(names)
     else:  # a given column may be one that most rows leave empty
-        given = (options.user_column, options.item_column, options.op_column)
-        widest = max(len(cells) for _, cells, _ in rows)
-        width = max([width, *(c for c in given if isinstance(c, int) and c <= widest)])
-    columns = choose_columns(names, width, options)
+        width = max([width, *(c for c in options.columns if isinstance(c, int) and c <= widest)])
+    telling = None if names and is_generated(names) else names
+    spread = options.adjacency and not options.item_column and _is_spread(names, body)
+    if spread and not options.user_column and not (names and names_the_user(names[-1])):
+        columns = choose_columns(names, width, replace(options, user_column=1, item_column=2))
+    else:
+        columns = choose_columns(names, width, options)
     # "# user rates item" is prose, though it has a word for each column.
     prose = in_comment and start == in_comment[0] and splitter.separator == BLANKS
     if prose and max(columns.user, columns.item) > 1 and options.item_column is None:
@@ -80,8 +90,40 @@ def detect_layout(sample: Sequence[Line], options: FileOptions) -> Layout:
             f"the comment on line {start} may or may not name the columns. "
             "Give --user-column and --item-column"
         )
-    _check_columns(body, width, columns, names is not None, options)
-    return Layout(splitter, names, start, width, columns)
+    check_columns(body, telling, columns, options, report.warn)
+    header = f"header on line {start}" if names else "no header"
+    described = columns.describe(names, options)
+    report.announce(f"{separator_name(splitter.separator)}-separated, {header}; {described}")
+    others = [] if spread else [index for index in range(width) if index not in columns]
+    unread = [(index, (telling and telling[index]) or index + 1) for index in others]
+    return Layout(splitter, names, start, width, columns, spread, unread)
+
+
+def _is_spread(names: list[str] | None, body: list[list[str]]) -> bool:
+    """Whether a user's items have a cell each, and are not a list in one cell."""
+    widest = max(map(len, body), default=0)
+    if names and widest <= len(names):
+        return len({_DIGITS.sub("0", name) for name in names[1:]}) < len(names) - 1
+    return widest > 2
+
+
+def _lacks_index_name(
+    names: list[str], body: list[list[str]], header: str, options: FileOptions
+) -> bool:
+    """R and pandas print row labels with no name above them, so the header is a cell short."""
+    if options.adjacency or {len(cells) for cells in body} != {len(names) + 1}:
+        return False
+    labels = [cells[0] for cells in body]
+    if not all(map(str.isdigit, labels)) or len(set(labels)) < len(labels):
+        return False
+    if header.startswith(('"', " ")) or is_generated(names) or len(names) + 1 in options.columns:
+        return is_row_numbers(labels) or not header.startswith('"') or " " in header
+    if is_row_numbers(labels):
+        raise BadFileError(
+            "the rows have a cell more than the header. If column 1 is a row number, give "
+            f"--user-column 2 --item-column {len(names) + 1}. Quote ids that hold the separator"
+        )
+    return False
 
 
 def _usual_width(rows: Sequence[list[str]]) -> int:
@@ -96,6 +138,14 @@ def _choose_splitter(readings: dict[Splitter, list[Row]], options: FileOptions) 
         return sum(len(cells) > 1 for cells in sure)
 
     best = max(map(fit, readings))
+    for splitter, rows in list(readings.items()):
+        # Ids hold `::` too, so it wins no tie unless it parts plain words.
+        if splitter.separator == "::" and len(readings) > 1:
+            tied = any(fit(other) == best for other in readings if other is not splitter)
+            if rows and fit(splitter) == best and all("".join(r[1][:2]).isalnum() for r in rows):
+                return splitter
+            if tied:
+                del readings[splitter]
     if best == 0:
         first = next((cells for rows in readings.values() for _, cells, _ in rows), [""])
         raise BadFileError(
@@ -133,7 +183,7 @@ def _names_columns(cells: list[str], options: FileOptions) -> bool:
         return False
     if wanted := options.column_names:
         return {plain_name(name) for name in wanted} <= {plain_name(cell) for cell in cells}
-    return known_names(cells) >= 2
+    return sum(map(is_known_name, cells)) >= 2
 
 
 def _find_header(rows: list[Row], options: FileOptions) -> Row | None:
@@ -160,12 +210,20 @@ def _find_header(rows: list[Row], options: FileOptions) -> Row | None:
     below = [cells for _, cells, _ in table[1:]]
     if options.header or options.column_names:
         return table[0]
-    if _alike(cells, below) or any(_NUMBER.fullmatch(cell) for cell in cells):
+    labelled = not cells[0] and len(cells) > 2 and below and all(row[0] for row in below)
+    if labelled and (is_generated(cells) or is_row_numbers([row[0] for row in below])):
+        return table[0]
+    if _alike(cells, below):
+        return None
+    if is_generated(cells) and below and not any(set(cells) & set(row) for row in below):
+        return table[0]
+    if any(NUMBER.fullmatch(cell) for cell in cells):
         return None
     signs = [
-        known_names(cells) > 0,
+        any(map(is_known_name, cells)),
         any(_LIKE_A_NAME.fullmatch(cell) for cell in cells),
         _stands_out(cells, below),
+        names_the_user(cells[0]) and all(row[0] != cells[0] for row in below),
     ]
     if signs[0] and sum(signs) > 1:
         return table[0]
@@ -191,9 +249,9 @@ def _stands_out(cells: list[str], below: list[list[str]]) -> bool:
     """Whether some cell is a word on top of a column of numbers, dates or numbered ids."""
     for index, cell in enumerate(cells):
         column = [row[index] for row in below if index < len(row) and row[index]]
-        if not column or _NUMBER.fullmatch(cell):
+        if not column or NUMBER.fullmatch(cell):
             continue
-        if sum(map(bool, map(_NUMBER.fullmatch, column))) > 0.9 * len(column):
+        if sum(map(bool, map(NUMBER.fullmatch, column))) > 0.9 * len(column):
             return True
         if len(column) > 2 and not _DIGITS.search(cell) and all(map(_DIGITS.search, column)):
             return True
@@ -226,34 +284,3 @@ def _commented_header(
         if len(cells) == width and _names_columns(cells, options):
             return number, cells, True
     return None
-
-
-def _check_columns(
-    body: list[list[str]], width: int, columns: Columns, named: bool, options: FileOptions
-) -> None:
-    """Refuse a choice of columns that the values in them speak against."""
-
-    def column(index: int) -> list[str]:
-        return [cells[index] for cells in body if index < len(cells) and cells[index]]
-
-    values = Values(options)
-
-    def holds_operations(index: int) -> bool:
-        found = column(index)
-        return bool(set(found) - {"-"}) and all(map(values.is_operation, found))
-
-    if columns.op is None and options.op_column is None and width > 2:
-        for index in range(width):
-            if (index not in columns or not named) and holds_operations(index):
-                raise BadFileError(stray_operations(index + 1))
-    if named or width < 3 or options.user_column or options.item_column:
-        return
-    for index in (columns.user, columns.item):
-        if (found := column(index)) and all(map(_DATE.fullmatch, found)):
-            raise BadFileError(
-                f"column {index + 1} holds dates, not ids. Give --user-column and --item-column"
-            )
-    counts = any(column(0) == [str(n + base) for n in range(len(body))] for base in (0, 1))
-    third = column(2)
-    if counts and len(third) > 2 and columns.op is None and all(c[0].isalpha() for c in third):
-        raise BadFileError("column 1 may be a row number. Give --user-column and --item-column")

@@ -1,6 +1,7 @@
 """What a user can say about a file, to settle whatever the file does not."""
 
 import io
+import re
 from dataclasses import dataclass
 
 from vos_stream.errors import VosError, quoted
@@ -34,9 +35,11 @@ class FileOptions:
     skip_lines: int = 0
     verbatim_ids: bool = False
     skip_bad_rows: bool = False
+    adjacency: bool = False
+    deleted_column: Column | None = None
 
     def __post_init__(self) -> None:
-        for role in ("user", "item", "op"):
+        for role in ("user", "item", "op", "deleted"):
             field = f"{role}_column"
             object.__setattr__(self, field, _column(getattr(self, field), f"--{role}-column"))
         if self.separator is not None:
@@ -47,14 +50,20 @@ class FileOptions:
             raise VosError("With --no-header, give each column as a number, not as a name.")
         if self.follow_value and self.follow_value.lower() == (self.unfollow_value or "").lower():
             raise VosError("--follow-value and --unfollow-value must differ.")
+        if self.deleted_column is not None and self.op_column not in (None, NO_COLUMN):
+            raise VosError("Give --op-column or --deleted-column, not both.")
         if self.skip_lines < 0:
             raise VosError("--skip-lines cannot be negative.")
 
     @property
-    def column_names(self) -> list[str]:
-        """The columns that were given by name."""
+    def columns(self) -> tuple[Column | None, Column | None, Column | None]:
+        """Those given for the user, for the item, and for whether the edge holds."""
         op = None if self.op_column == NO_COLUMN else self.op_column
-        return [name for name in (self.user_column, self.item_column, op) if isinstance(name, str)]
+        return self.user_column, self.item_column, self.deleted_column or op
+
+    @property
+    def column_names(self) -> list[str]:
+        return [name for name in self.columns if isinstance(name, str)]
 
 
 def _column(column: Column | None, flag: str) -> Column | None:
@@ -69,9 +78,9 @@ def _column(column: Column | None, flag: str) -> Column | None:
 
 def _separator(text: str) -> str:
     separator = "\t" if text == r"\t" else _SEPARATOR_NAMES.get(text.lower(), text)
-    if len(separator) != 1 or separator.isalnum() or separator in "\"'\r\n":
+    if not re.fullmatch(r"""[^\w"'\r\n]|_|[^\w\s"']{2,3}""", separator):
         raise VosError(
-            f"{quoted(text)} is not a separator: give one punctuation mark, "
+            f"{quoted(text)} is not a separator: give up to three punctuation marks, "
             f"or one of {', '.join(_SEPARATOR_NAMES)}."
         )
     return separator

@@ -1,14 +1,15 @@
 """Events from a Parquet file, a batch of rows at a time."""
 
-from collections.abc import Callable, Iterator
+import mmap
+from collections.abc import Iterator
 from decimal import Decimal
 from typing import IO, Any
 from uuid import UUID
 
 from vos_stream.errors import quoted
-from vos_stream.files.columns import choose_columns
-from vos_stream.files.options import FileOptions
-from vos_stream.files.problems import BadFileError, BadRowError, Reject
+from vos_stream.files.columns import choose_columns, is_measure
+from vos_stream.files.problems import BadFileError, BadRowError, Report
+from vos_stream.files.unread import names_an_end
 from vos_stream.files.values import Values
 from vos_stream.messages.events import Event
 
@@ -20,13 +21,7 @@ def is_parquet(head: bytes) -> bool:
     return head.startswith(b"PAR1") and head[4:5] == b"\x15"
 
 
-def parquet_events(
-    file: IO[bytes],
-    options: FileOptions,
-    reject: Reject,
-    announce: Callable[[str], None],
-    advance: Callable[[float], None],
-) -> Iterator[tuple[int, Event]]:
+def parquet_events(file: IO[bytes], values: Values, report: Report) -> Iterator[tuple[int, Event]]:
     try:
         import pyarrow
         import pyarrow.parquet
@@ -34,25 +29,25 @@ def parquet_events(
         raise BadFileError(
             "reading Parquet needs an extra. Run: pip install '.[parquet]' in the clone"
         ) from None
+    file.flush()
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        if data.find(b"\0PAR1PAR1\x15") >= 0:  # a footer's end, and another file's beginning
+            raise BadFileError(
+                "this is several Parquet files joined into one, which Parquet does not allow. "
+                "Give the files themselves, or their folder"
+            )
     try:
         table = pyarrow.parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
-        yield from _events(table, options, reject, announce, advance)
+        yield from _events(table, values, report)
     except (pyarrow.ArrowException, OSError, ValueError, OverflowError) as error:
         raise BadFileError(
             f"the Parquet data is damaged ({quoted(str(error), 200)}). Copy the file again"
         ) from None
 
 
-def _events(
-    table: Any,
-    options: FileOptions,
-    reject: Reject,
-    announce: Callable[[str], None],
-    advance: Callable[[float], None],
-) -> Iterator[tuple[int, Event]]:
-    values = Values(options)
+def _events(table: Any, values: Values, report: Report) -> Iterator[tuple[int, Event]]:
     names = table.schema_arrow.names
-    columns = choose_columns(names, len(names), options)
+    columns = choose_columns(names, len(names), values.options)
     wanted = [names[index] for index in columns if index is not None]
     for name in wanted:
         if names.count(name) > 1:
@@ -63,38 +58,49 @@ def _events(
                 f"column {quoted(name)} holds floating-point numbers, which lose the digits of "
                 "long ids. Write it as integers or strings"
             )
-    if columns.op is None and options.op_column is None:  # other text may say "unfollow"
+    used = len(wanted)
+    if columns.op is None or values.soft_deletes:  # another column may say "unfollow"
         wanted += [
             field.name
             for field in table.schema_arrow
-            if "string" in str(field.type) and field.name not in wanted
+            if field.name not in wanted and names.count(field.name) == 1 and _may_tell(field)
         ]
-    announce(f"Parquet; {columns.describe(names)}")
+    report.announce(f"Parquet; {columns.describe(names, values.options)}")
 
     number = 0
     for batch in table.iter_batches(_BATCH_ROWS, columns=wanted, use_threads=False):
-        cells = (batch.column(name).to_pylist() for name in wanted)
-        for user, item, *rest in zip(*cells, strict=True):
+        for row in zip(*(_cells(batch.column(name)) for name in wanted), strict=True):
             number += 1
+            op = None if used == 2 else "null" if row[2] is None else row[2]
+            unread = list(zip(wanted[used:], row[used:], strict=True))
             try:
-                if columns.op is None and rest:
-                    values.check_no_unfollow(zip(wanted[2:], rest, strict=True))
-                event = Event(
-                    values.typed_id(_plain(user), "user"),
-                    values.typed_id(_plain(item), "item"),
-                    columns.op is None or values.follows(_plain(rest[0])),
-                )
+                events = values.events(row[0], row[1], op, unread, values.typed_id)
             except BadRowError as error:
-                reject(number, error)
+                report.reject(number, error)
             else:
-                yield number, event
-        advance(number / max(table.metadata.num_rows, 1))
+                for event in events:
+                    yield number, event
+        report.advance(number / max(table.metadata.num_rows, 1))
+
+
+def _may_tell(field: Any) -> bool:
+    kind = str(field.type)
+    flags = kind.startswith(("bool", "int", "uint")) and not is_measure(field.name)
+    return flags or "string" in kind or names_an_end(field.name)
+
+
+def _cells(column: Any) -> Iterator[object]:
+    if str(column.type).startswith("timestamp"):  # Python's own times have no nanoseconds
+        column = column.cast("timestamp[us]", safe=False)
+    return map(_plain, column.to_pylist())
 
 
 def _plain(value: object) -> object:
     """Warehouses write integers as decimals, and older writers strings as bytes."""
     if isinstance(value, str | int):
         return value
+    if isinstance(value, list):
+        return list(map(_plain, value))
     if isinstance(value, bytes):
         return value.decode(errors="surrogateescape")
     if isinstance(value, Decimal) and value.as_tuple().exponent == 0:

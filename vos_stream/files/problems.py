@@ -1,10 +1,19 @@
-"""The two ways in which a file can be wrong. The reader adds the file's name and the place."""
+"""The ways in which a file can be wrong. The reader adds the file's name and the place."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 
 class BadRowError(Exception):
     """One row cannot be read, but the next one may be."""
+
+
+class UnreadRowError(BadRowError):
+    """The row is probably good, and its message says how to read it. Skipping is not advised."""
+
+
+class WrongLayoutError(BadRowError):
+    """The row shows that the whole file is being misread, so it cannot be skipped."""
 
 
 class BadFileError(Exception):
@@ -13,3 +22,13 @@ class BadFileError(Exception):
 
 # Takes a bad row's number and its fault. It raises, or returns to have the row skipped.
 Reject = Callable[[int, BadRowError], None]
+Tell = Callable[[str], None]
+
+
+class Report(NamedTuple):
+    """Where the reader of one form sends all that is not an event."""
+
+    reject: Reject
+    announce: Tell  # how the file is being read
+    warn: Tell
+    advance: Callable[[float], None]  # the share of the file that has been read

@@ -1,154 +1,247 @@
-"""From a path to events: open, decompress, recognise the form, read, and account for bad rows."""
+"""From paths to events: open, decompress, recognise the form, read, and account for bad rows."""
 
 import logging
 import os
-import stat
 import sys
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from itertools import chain, islice
-from pathlib import Path
+from itertools import chain, islice, repeat, takewhile
 from tempfile import TemporaryFile
 from typing import IO, Any
 
-from vos_stream.errors import VosError, printable
-from vos_stream.files.cells import is_comment
+from vos_stream.errors import VosError, VosWarning, printable
+from vos_stream.files.cells import SAMPLE_ROWS, take_sample
+from vos_stream.files.frames import unframe
 from vos_stream.files.jsonlines import json_events, looks_like_json
-from vos_stream.files.layout import detect_layout
+from vos_stream.files.layout import Layout, detect_layout
 from vos_stream.files.options import FileOptions
 from vos_stream.files.parquet import is_parquet, parquet_events
-from vos_stream.files.problems import BadFileError, BadRowError
+from vos_stream.files.parts import Paths, find_parts
+from vos_stream.files.problems import (
+    BadFileError,
+    BadRowError,
+    Report,
+    Tell,
+    WrongLayoutError,
+)
 from vos_stream.files.source import CHUNK_BYTES, Chunks, unpack
-from vos_stream.files.table import table_events
-from vos_stream.files.text import MAX_LINE, Line, choose_encoding, read_lines
+from vos_stream.files.table import Follows, table_blocks, table_events
+from vos_stream.files.text import Line, choose_encoding, read_lines
+from vos_stream.files.values import Values
 from vos_stream.messages.events import Event
 
-_SAMPLE_ROWS = 200
-_SAMPLE_COMMENTS = 200
+_LOOK_AHEAD = SAMPLE_ROWS // 2  # within the sample, so that a pipe is not waited for
 _BAD_ROWS_SHOWN = 20
 _MIRROR_WATCH_ROWS = 50_000
+_BATCH_EVENTS = 1 << 16
 _DEFAULTS = FileOptions()
 _log = logging.getLogger("vos_stream.files")
 
-Numbered = Iterator[tuple[int, Event]]
+Numbered = Iterator[tuple[int, Any]]  # an `Event`, or `Follows` if blocks were asked for
+Batch = tuple[list[str], list[str], list[bool]]
 
 
-def read_events(path: str | Path, options: FileOptions = _DEFAULTS) -> Iterator[Event]:
-    """The events of a file (`-` is standard input), in order and in constant memory.
+def read_events(paths: Paths, options: FileOptions = _DEFAULTS) -> Iterator[Event]:
+    """The events of files and folders (`-` is standard input), in order and in constant memory.
 
     Raises `VosError` at the first bad row, unless `options` has it skipped and logged.
     """
-    return iter(EdgeFile(path, options))
+    return iter(EdgeFile(paths, options))
 
 
-def read_columns(
-    paths: str | Path | Sequence[str | Path], **options: Any
-) -> Iterator[tuple[Sequence[str], Sequence[str], Sequence[bool]]]:
+def read_columns(paths: Paths, **options: Any) -> Iterator[Batch]:
     """Users, items and follows, a batch at a time. `options` are the fields of `FileOptions`."""
-    for path in [paths] if isinstance(paths, str | Path) else paths:
-        events = read_events(path, FileOptions(**options))
-        while batch := list(islice(events, 1 << 16)):
-            users, items, follows = zip(*batch, strict=True)
-            yield users, items, follows
+
+    def warn(text: str) -> None:
+        warnings.warn(text, VosWarning, stacklevel=2)
+
+    return EdgeFile(paths, FileOptions(**options), warn=warn).batches()
 
 
 class EdgeFile:
-    """One pass over a file's events, which can be watched while it goes on.
+    """One pass over the events of one or more files, which can be watched while it goes on.
 
-    `announce` is told how the file is being read; `warn` is told of skipped and doubtful rows.
+    `announce` is told how each is being read; `warn` is told of skipped and doubtful rows.
     """
 
     def __init__(
         self,
-        path: str | Path,
+        paths: Paths,
         options: FileOptions = _DEFAULTS,
-        announce: Callable[[str], None] = _log.info,
-        warn: Callable[[str], None] = _log.warning,
+        announce: Tell = _log.info,
+        warn: Tell = _log.warning,
     ) -> None:
-        self.name = "standard input" if path == "-" else printable(str(path))
+        self.name = printable(str(paths))  # of the file being read
         self.unit = "line"
         self.number = 0  # the line or row of the latest event
         self.share_read: float | None = None  # unknown for a pipe
         self.bad_rows = 0
-        self._path = path
+        self._paths = paths
         self._options = options
-        self._tell = announce
-        self._warn = warn
+        self._tell, self._warn = announce, warn
+        self._report = Report(self._reject, self._announce, self._doubt, self._advance)
+        self._values = Values(options, self._doubt)
+        self._said: set[str] = set()
+        self._headed: Layout | None = None
+        self._span: tuple[float, float] | None = None  # this file's share of all the bytes
+        self._held_back: list[tuple[int, BadRowError]] | None = None
 
     def __iter__(self) -> Iterator[Event]:
+        return self._read(blocks=False)
+
+    def batches(self) -> Iterator[Batch]:
+        """The same events as columns, which is several times as quick."""
+        users, items, follows = batch = Batch(([], [], []))
+        for found in self._read(blocks=not self._options.undirected):
+            if type(found) is Follows:
+                users += found.users
+                items += found.items
+                follows += repeat(True, len(found.users))
+            else:
+                users.append(found.user)
+                items.append(found.item)
+                follows.append(found.follow)
+            if len(users) >= _BATCH_EVENTS:
+                yield batch
+                users, items, follows = batch = Batch(([], [], []))
+        if users:
+            yield batch
+
+    def _read(self, blocks: bool) -> Iterator[Any]:
         try:
-            with ExitStack() as stack:
-                rows = self._rows(stack)
-                if self._options.undirected:
-                    rows = self._both_directions(rows)
-                for self.number, event in rows:
-                    yield event
+            parts = find_parts(self._paths, self._warn)
+            total = 0 if None in parts.values() else sum(filter(None, parts.values()))
+            done, empty = 0, []
+            for path, size in parts.items():
+                self.name = "standard input" if path == "-" else printable(path)
+                self._span = (done / total, size / total) if size and total else None
+                yield from self._read_file(path, size, blocks)
+                done += size or 0
+                empty += [] if self.number else [(path, self.name)]
         except BadFileError as error:
             raise VosError(f"{self.name}: {printable(str(error))}.") from None
         except BrokenPipeError:  # from `announce` or `warn`: no fault of this file
             raise
         except OSError as error:
-            raise VosError(f"Cannot read {self.name}: {error.strerror or error}.") from None
-        if self.bad_rows and not self.number:
-            raise VosError(f"{self.name}: every row is bad. See the reasons above.")
-        if self.bad_rows:
-            self._warn(f"{self.name}: bad rows skipped: {self.bad_rows:,}.")
-        elif not self.number:
-            self._warn(f"{self.name} holds no events. Check that its export succeeded.")
+            name = printable(str(error.filename or self.name))
+            raise VosError(f"Cannot read {name}: {error.strerror or error}.") from None
+        for path, name in empty:  # a job with many tasks leaves some of its parts empty
+            if len(empty) == len(parts) or not os.path.basename(path).startswith("part"):
+                self._warn(f"{name} holds no events. Check that its export succeeded.")
 
-    def _rows(self, stack: ExitStack) -> Numbered:
-        if self._path != "-":
-            file: IO[bytes] = stack.enter_context(open(self._path, "rb"))  # noqa: SIM115
+    def _read_file(self, path: str, size: int | None, blocks: bool) -> Iterator[Any]:
+        self.number, earlier = 0, self.bad_rows
+        with ExitStack() as stack:
+            rows = self._rows(stack, path, size, blocks)
+            if self._options.undirected:
+                rows = self._both_directions(rows)
+            # A look ahead, so that a wrong layout stops before it has given any event, and is
+            # told from a bad row by how many are bad.
+            faults = self._held_back = []
+            first = list(islice(rows, _LOOK_AHEAD))
+            self._held_back = None
+            rest = (
+                takewhile(lambda row: row[0] < faults[0][0], first)
+                if faults
+                else chain(first, rows)
+            )
+            for self.number, found in rest:
+                yield found
+            if faults:
+                raise self._stop(*faults[0], rare=len(faults) < len(first) + bool(first))
+        if self.bad_rows > earlier and not self.number:
+            raise BadFileError("every row is bad. See the reasons above")
+        if self.bad_rows > earlier:
+            self._warn(f"{self.name}: bad rows skipped: {self.bad_rows - earlier:,}.")
+
+    def _rows(self, stack: ExitStack, path: str, size: int | None, blocks: bool) -> Numbered:
+        if path != "-":
+            file: IO[bytes] = stack.enter_context(open(path, "rb"))  # noqa: SIM115
         elif sys.stdin is None:
             raise BadFileError("it is closed. Give a file's name")
         else:
             file = sys.stdin.buffer
-        head, chunks = unpack(self._chunks(file))
+        head, chunks = unpack(self._chunks(file, size))
 
+        self.unit = "row" if is_parquet(head) else "line"
         if is_parquet(head):
-            self.unit = "row"
-            if not _is_whole_file(file, head):  # Parquet's index is at its end
+            # Parquet's index is at its end, so it takes a file that can seek.
+            if size is None or os.pread(file.fileno(), len(head), 0) != head:
                 file = stack.enter_context(TemporaryFile())  # noqa: SIM115
                 file.writelines(chunks)
-            return parquet_events(file, self._options, self._reject, self._announce, self._advance)
+            return parquet_events(file, self._values, self._report)
 
         lines = read_lines(chunks, choose_encoding(head, self._options.encoding))
         lines = islice(lines, min(self._options.skip_lines, sys.maxsize), None)
-        sample = _take_sample(lines, self._options)
-        lines = chain(sample, lines)
+        sample = take_sample(lines, self._options)
         if not sample:
             return iter(())
         if self._options.separator is None and looks_like_json(sample):
-            return json_events(lines, self._options, self._reject, self._announce)
-        layout = detect_layout(sample, self._options)
-        self._announce(str(layout))
-        return table_events(lines, layout, self._options, self._reject)
+            return json_events(chain(sample, lines), self._values, self._report)
+        return self._table(sample, lines, blocks)
 
-    def _chunks(self, file: IO[bytes]) -> Chunks:
-        size, done = _size(file), 0
+    def _table(self, sample: list[Line], lines: Iterator[Line], blocks: bool) -> Numbered:
+        options, strip = unframe(sample, self._options, self._doubt)
+        if strip:
+            sample, lines = list(map(strip, sample)), map(strip, lines)
+        if (layout := detect_layout(sample, options, self._report)) is None:
+            return iter(())
+        if layout.names:
+            self._headed = layout
+        elif self._headed and self._headed.columns != layout.columns:
+            raise BadFileError(
+                "it has no header, though an earlier file has one. If they are pieces of one "
+                "table, join them with `cat`, or give the columns as numbers"
+            )
+        values = self._values if options == self._options else Values(options, self._doubt)
+        plain = blocks and layout.columns.op is None and not options.adjacency
+        read = table_blocks if plain else table_events
+        return read(chain(sample, lines), layout, values, self._reject)
+
+    def _chunks(self, file: IO[bytes], size: int | None) -> Chunks:
+        done = 0
         # `read1` takes what a pipe has, without waiting for more.
         read: Callable[[int], bytes] = getattr(file, "read1", file.read)
         while chunk := read(CHUNK_BYTES):
             done += len(chunk)
-            if size:
-                self._advance(done / size)
+            self._advance(done / (size or done))
             yield chunk
 
+    def _once(self, say: Tell, text: str) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            say(f"{self.name}: {printable(text)}.")
+
     def _announce(self, layout: str) -> None:
-        self._tell(f"{self.name}: {layout}.")
+        self._once(self._tell, layout)
+
+    def _doubt(self, text: str) -> None:
+        self._once(self._warn, text)
 
     def _advance(self, share: float) -> None:
-        self.share_read = min(share, 1.0)
+        if self._span:
+            self.share_read = self._span[0] + min(share, 1.0) * self._span[1]
 
     def _reject(self, number: int, error: BadRowError) -> None:
+        if self._options.skip_bad_rows and type(error) is not WrongLayoutError:
+            self.bad_rows += 1
+            if self.bad_rows <= _BAD_ROWS_SHOWN:
+                self._warn(f"Skipped {self._stop(number, error, rare=False)}")
+            elif self.bad_rows == _BAD_ROWS_SHOWN + 1:
+                self._warn("Further bad rows are only counted.")
+        elif self._held_back is None or type(error) is WrongLayoutError:
+            raise self._stop(number, error, rare=True) from None
+        elif len(self._held_back) < _LOOK_AHEAD:
+            self._held_back.append((number, error))
+        else:
+            raise self._stop(*self._held_back[0], rare=False) from None
+
+    def _stop(self, number: int, error: BadRowError, rare: bool) -> VosError:
         problem = f"{self.name}, {self.unit} {number}: {printable(str(error))}."
-        if not self._options.skip_bad_rows:
-            raise VosError(f"{problem} To leave out such rows, give --skip-bad-rows.") from None
-        self.bad_rows += 1
-        if self.bad_rows <= _BAD_ROWS_SHOWN:
-            self._warn(f"Skipped {problem}")
-        elif self.bad_rows == _BAD_ROWS_SHOWN + 1:
-            self._warn("Further bad rows are only counted.")
+        if rare and type(error) is BadRowError:
+            problem += " To leave out such rows, give --skip-bad-rows."
+        return VosError(problem)
 
     def _both_directions(self, rows: Numbered) -> Numbered:
         # Mirroring a file that has both directions doubles every event. Only the first rows are
@@ -172,33 +265,3 @@ class EdgeFile:
                 held = None
             else:
                 held.add(hash((user, item)))
-
-
-def _take_sample(lines: Iterator[Line], options: FileOptions) -> list[Line]:
-    """Enough lines to tell the layout. Of a long preamble of comments, only the end is kept."""
-    sample: list[Line] = []
-    rows = size = 0
-    for line in lines:
-        text = line[1]
-        sample.append(line)
-        rows += bool(text.strip().strip(",;|")) and not is_comment(text, options.comments)
-        size += len(text)
-        if not rows:
-            if len(sample) > _SAMPLE_COMMENTS or size > MAX_LINE:
-                size -= len(sample.pop(0)[1])
-        elif rows >= _SAMPLE_ROWS or len(sample) >= 10 * _SAMPLE_ROWS or size > 2 * MAX_LINE:
-            break
-    return sample if rows else []
-
-
-def _size(file: IO[bytes]) -> int | None:
-    try:
-        status = os.fstat(file.fileno())
-    except OSError:  # a stream with no descriptor
-        return None
-    return status.st_size if stat.S_ISREG(status.st_mode) else None
-
-
-def _is_whole_file(file: IO[bytes], head: bytes) -> bool:
-    """Whether `file` can seek, and itself holds the content that begins with `head`."""
-    return _size(file) is not None and os.pread(file.fileno(), len(head), 0) == head

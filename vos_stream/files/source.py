@@ -27,7 +27,8 @@ _NOT_READ = {
     rb"(?s).{257}ustar[\x00 ]": "a tar archive. Unpack it and give the edge file inside",
     rb"Obj\x01": "an Avro container. Export it as CSV, JSON Lines or Parquet",
     rb"SQLite format 3\x00": "an SQLite database. Export the table as CSV",
-    rb"%%MatrixMarket": "a Matrix Market file. Remove its first line and the line of sizes",
+    rb"(?im)(^[%#c/].*\n|\s)*+(\*(vertices|network) |p (sp|edge) [0-9]+ [0-9]|(creator .*\s+)?"
+    rb"(strict )?(di)?graph\s*(\S+\s*)?[\[{]\s)": "Pajek, DIMACS, GML or DOT. Export an edge list",
     rb"version https://git-lfs": "a Git LFS pointer. Fetch the file itself with `git lfs pull`",
     rb"(?i)\s*<(\?xml|!doctype|html)": "XML or a web page. Give an edge list or JSON Lines",
 }

@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 
-from vos_stream.files.problems import BadFileError, BadRowError
+from vos_stream.files.problems import BadFileError, BadRowError, UnreadRowError
 from vos_stream.files.source import Chunks, as_stream
 
 MAX_LINE = 1 << 20
@@ -67,7 +67,7 @@ def read_lines(chunks: Chunks, encoding: str) -> Iterator[Line]:
 
 
 def undecodable() -> BadRowError:
-    return BadRowError(
+    return UnreadRowError(
         "it has bytes that are not valid in the encoding used (UTF-8, unless marked or given). "
         "Give the file's own, such as --encoding cp1252 for Western European Windows"
     )
