@@ -8,7 +8,7 @@ from tests.support.topics import unique_topics
 from tests.support.waiting import free_port, wait_for
 from vos_stream.errors import VosError
 from vos_stream.kafka.settings import Connection
-from vos_stream.kafka.topics import Cluster, Topics
+from vos_stream.kafka.topics import Cluster, Policy, Topics
 
 
 @pytest.fixture
@@ -39,12 +39,12 @@ def test_only_missing_topics_are_created_and_events_never_expire(connection):
     wait_for(lambda: topics.queries in admin.list_topics(timeout=10).topics, "the topic")
 
     assert set(cluster.create_missing(topics, 3)) == set(topics.names) - {topics.queries}
-    assert cluster.create_missing(topics, 3) == []
+    assert cluster.create_missing(topics, 3) == {}
     assert cluster.partition_count(topics.queries) == 1
     events = ConfigResource("topic", topics.events)
     config = admin.describe_configs([events])[events].result()
     assert config["retention.ms"].value == config["retention.bytes"].value == "-1"
-    assert not cluster.is_compacted(topics.events)
+    assert cluster.policy(topics.events) == Policy(False, 86_400, "")
 
 
 def test_a_refused_creation_gives_the_brokers_reason(connection):
@@ -62,7 +62,7 @@ def test_compaction_is_seen_beside_deletion(connection):
     spec = NewTopic(name, 1, config={"cleanup.policy": "compact,delete"})
     admin.create_topics([spec])[name].result()
     wait_for(lambda: name in admin.list_topics(timeout=10).topics, "the topic")
-    assert Cluster(connection).is_compacted(name)
+    assert Cluster(connection).policy(name).compacted
 
 
 def test_a_recreated_topic_has_another_id(connection, topics):

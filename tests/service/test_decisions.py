@@ -1,33 +1,17 @@
 """The worker's decisions, with no broker."""
 
-from pathlib import Path
-
 import pytest
 from confluent_kafka import Message
 
 from vos_stream import VosError
-from vos_stream.kafka.topics import Topics
 from vos_stream.service import loops
 from vos_stream.service.ingest.applier import unseen
-from vos_stream.service.queries.consumer import Ledger
-from vos_stream.service.queries.replies import route_of
-from vos_stream.service.state.checkpoints import outdated
 from vos_stream.service.state.history import EventsTopic
 from vos_stream.service.state.shard import Position
 from vos_stream.service.telemetry import probes
 from vos_stream.sketch.params import Params
 
 STREAM = EventsTopic("events", "id", 12, Params(memory=256 << 20))
-
-
-def file_at(offset, unique="0"):
-    return Path(f"{offset:020d}-{unique * 8}.vos")
-
-
-def test_pruning_keeps_the_fallback_and_never_touches_a_newer_file():
-    files = [file_at(9), file_at(5), file_at(5, "f"), file_at(3), file_at(2), file_at(1)]
-    assert outdated(files, written=file_at(5)) == [file_at(2), file_at(1)]
-    assert outdated(files, written=file_at(1)) == []
 
 
 @pytest.mark.parametrize(
@@ -67,33 +51,6 @@ def test_a_shard_starts_only_where_no_event_is_missed(saved, first, accept, outc
 
 def test_memory_is_shared_among_the_first_partitions():
     assert 0 <= (256 << 20) - 12 * STREAM.shard_params.memory < 12 * 8
-
-
-def test_a_query_offset_is_settled_only_when_all_before_it_are():
-    ledger = Ledger()
-    for offset in (4, 5, 7):
-        ledger.open(offset)
-    settled = []
-    for offset in (5, 4, 7):
-        ledger.close(offset)
-        settled.append(ledger.settled)
-    assert settled == [4, 7, 8]
-
-
-@pytest.mark.parametrize(
-    ("topic", "partition", "route"),
-    [
-        (None, None, ("vos.replies", -1)),
-        (b"vos.mine", b"\0\0\1\0", ("vos.mine", 256)),
-        (b"vos.mine", b"1", ("vos.mine", -1)),
-        (b"elsewhere", b"\0\0\0\1", ("vos.replies", -1)),
-        (b"vos.queries", None, ("vos.replies", -1)),
-        (b"vos.\xff\n", None, ("vos.replies", -1)),
-    ],
-)
-def test_a_reply_goes_only_where_it_may(topic, partition, route):
-    headers = {"kafka_replyTopic": topic, "kafka_replyPartition": partition}
-    assert route_of(headers, Topics(), prefix="vos.") == route
 
 
 def test_a_loop_that_stops_making_progress_fails_the_health_check(monkeypatch):

@@ -2,8 +2,10 @@
 
 import re
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Future
 from dataclasses import asdict, dataclass
+from typing import Any
 
 from confluent_kafka import (
     IsolationLevel,
@@ -15,11 +17,14 @@ from confluent_kafka import (
 from confluent_kafka.admin import ConfigResource, NewTopic, OffsetSpec, ResourceType  # type: ignore[attr-defined]
 
 from vos_stream.errors import VosError, printable, quoted
+from vos_stream.kafka import creation
 from vos_stream.kafka.settings import Connection
 
 TOPIC_NAME = re.compile(r"(?!\.{1,2}$)[A-Za-z0-9._-]{1,249}")
 _HOUR_MS = 3_600_000
 _TIMEOUT = 10.0
+_BRIEF = 3.0  # for a question that is repeated, and may have gone to a broker that hangs
+_EARLIEST, _LATEST = OffsetSpec.earliest(), OffsetSpec.latest()  # type: ignore[no-untyped-call]
 # What a broker says of a partition that is new, or is changing its leader.
 _NO_LEADER_YET = (
     KafkaError.NOT_LEADER_FOR_PARTITION,
@@ -66,6 +71,28 @@ class Topics:
         ]
 
 
+@dataclass(frozen=True)
+class End:
+    offset: int  # for a reader of committed events
+    leader_epoch: int | None
+    read_at: float  # Unix time
+
+
+@dataclass(frozen=True)
+class Policy:
+    """What the brokers delete from a topic."""
+
+    compacted: bool
+    tombstone_seconds: float
+    limits: str  # the retention settings that are finite, if any
+
+
+def describe_faults(topic: str, faults: Mapping[int, str]) -> str:
+    """As in "partition 3 of vos.events has no leader"."""
+    named = [f"partition {p} of {topic} {fault}" for p, fault in sorted(faults.items())]
+    return "; ".join(named[:12]) + f"; and {len(named) - 12} more" * (len(named) > 12)
+
+
 class MissingTopicError(VosError):
     def __init__(self, name: str) -> None:
         super().__init__(
@@ -94,34 +121,32 @@ class Cluster:
                     raise _unreachable(connection, errors) from None
 
     def partition_count(self, topic: str) -> int:
+        return len(self._leaders(topic, _TIMEOUT))
+
+    def _leaders(self, topic: str, timeout: float) -> dict[int, int]:
         self._admin.poll(0)  # or the client's log and error events pile up
-        found = self._admin.list_topics(topic, timeout=_TIMEOUT).topics[topic]
+        found = self._admin.list_topics(topic, timeout=timeout).topics[topic]
         if found.error is None:
-            return len(found.partitions)
+            return {number: partition.leader for number, partition in found.partitions.items()}
         if found.error.code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
             raise MissingTopicError(topic)
         if found.error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
             raise VosError(f"Access to the topic {topic} is denied. Grant the ACLs that vos needs.")
         raise KafkaException(found.error)
 
-    def create_missing(self, topics: Topics, partitions: int) -> list[str]:
-        """Create the topics that do not exist, wait until they do, and return their names."""
+    def create_missing(self, topics: Topics, partitions: int) -> dict[str, str]:
+        """Create the topics that do not exist, and wait until they do.
+
+        Returns each one's name, with those of its settings that the brokers refused, if any.
+        """
         existing = self._admin.list_topics(timeout=_TIMEOUT).topics
         missing = [spec for spec in topics.specs(partitions) if spec.topic not in existing]
-        if not missing:
-            return []
-        for name, result in self._admin.create_topics(missing, request_timeout=30).items():
-            error = result.exception()
-            if error and error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
-                raise VosError(
-                    f"Cannot create the topic {name}: {error.args[0].str().rstrip('.')}. "
-                    "Grant the Create ACL, or create the topics yourself."
-                )
+        created = {spec.topic: creation.create(self._admin, spec) for spec in missing}
         deadline = time.monotonic() + _TIMEOUT
-        for spec in missing:
-            while not self._is_served(spec.topic) and time.monotonic() < deadline:
+        for name in created:
+            while not self._is_served(name) and time.monotonic() < deadline:
                 time.sleep(0.05)
-        return [spec.topic for spec in missing]
+        return created
 
     def _is_served(self, topic: str) -> bool:
         """A new topic reaches the brokers' metadata first, and its leaders only later."""
@@ -130,7 +155,7 @@ class Cluster:
         except (KafkaException, MissingTopicError):
             return False
 
-    def topic_id(self, topic: str, timeout: float = _TIMEOUT) -> str | None:
+    def topic_id(self, topic: str, timeout: float = _BRIEF) -> str | None:
         """The id that tells a topic from an earlier one of the same name, if brokers have ids."""
         request = self._admin.describe_topics(TopicCollection([topic]), request_timeout=timeout)
         found = request[topic].result().topic_id
@@ -138,31 +163,73 @@ class Cluster:
         # In the URL-safe alphabet, as Kafka's own tools print it.
         return str(found).translate(str.maketrans("+/", "-_")) if known else None
 
-    def is_compacted(self, topic: str, timeout: float = _TIMEOUT) -> bool:
+    def policy(self, topic: str) -> Policy:
         resource = ConfigResource(ResourceType.TOPIC, topic)
-        config = self._admin.describe_configs([resource], request_timeout=timeout)[resource]
-        return "compact" in config.result()["cleanup.policy"].value
+        entries = self._admin.describe_configs([resource], request_timeout=_BRIEF)[resource]
+        config = {name: entry.value for name, entry in entries.result().items() if entry.value}
+        cleanup = config.get("cleanup.policy", "delete")
+        finite = [
+            key for key in ("retention.ms", "retention.bytes") if int(config.get(key, -1)) >= 0
+        ]
+        return Policy(
+            compacted="compact" in cleanup,
+            tombstone_seconds=int(config.get("delete.retention.ms", 24 * _HOUR_MS)) / 1000,
+            limits=", ".join(f"{key}={config[key]}" for key in finite if "delete" in cleanup),
+        )
+
+    def groups(self) -> set[str]:
+        """The consumer groups that we may describe, on the brokers that can list them."""
+        listing = self._admin.list_consumer_groups(request_timeout=_BRIEF).result()
+        return {group.group_id for group in listing.valid}
+
+    def read_ends(self, topic: str, at_least: int = 0) -> tuple[dict[int, End], dict[int, str]]:
+        """The partitions' ends that can be read right now, and what is wrong with the others."""
+        leaders, now = self._leaders(topic, _BRIEF), time.time()
+        partitions = range(max(len(leaders), at_least))
+        # The client would wait for the missing leaders, and then fail every partition.
+        ends, faults = {}, {p: "has no leader" for p in partitions if leaders.get(p, 0) < 0}
+        for p, result in self._ask_offsets(topic, set(partitions) - set(faults), _LATEST).items():
+            if error := result.exception():
+                faults[p] = f"has no answer from its leader ({error.args[0].str()})"
+            else:
+                ends[p] = End(result.result().offset, result.result().leader_epoch, now)
+        return ends, faults
+
+    def uncommitted(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
+        """How many messages each partition holds from its oldest open transaction on."""
+        # In this order, so that what is written meanwhile never counts.
+        written = self._ask_offsets(topic, partitions, _LATEST, IsolationLevel.READ_UNCOMMITTED)
+        highs = {partition: result.result().offset for partition, result in written.items()}
+        return {p: max(highs[p] - end, 0) for p, end in self.end_offsets(topic, highs).items()}
 
     def first_offsets(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
-        return self._offsets(topic, partitions, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
+        return self._offsets(topic, partitions, _EARLIEST)
 
     def end_offsets(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
         """Where each partition ends for a reader of committed events: its last stable offset."""
-        return self._offsets(topic, partitions, OffsetSpec.latest())  # type: ignore[no-untyped-call]
+        return self._offsets(topic, partitions, _LATEST)
 
     def _offsets(self, topic: str, partitions: Iterable[int], spec: OffsetSpec) -> dict[int, int]:
-        wanted = {TopicPartition(topic, partition): spec for partition in partitions}
-        deadline = time.monotonic() + _TIMEOUT / 5
+        wanted, deadline = list(partitions), time.monotonic() + _TIMEOUT
         while True:
-            results = self._admin.list_offsets(
-                wanted, isolation_level=IsolationLevel.READ_COMMITTED, request_timeout=_TIMEOUT / 2
-            )
             try:
-                return {where.partition: found.result().offset for where, found in results.items()}
+                results = self._ask_offsets(topic, wanted, spec)
+                return {partition: found.result().offset for partition, found in results.items()}
             except KafkaException as error:
                 if error.args[0].code() not in _NO_LEADER_YET or time.monotonic() >= deadline:
                     raise
             time.sleep(0.05)
+
+    def _ask_offsets(
+        self,
+        topic: str,
+        partitions: Iterable[int],
+        spec: OffsetSpec,
+        level: IsolationLevel = IsolationLevel.READ_COMMITTED,
+    ) -> dict[int, Future[Any]]:
+        wanted = {TopicPartition(topic, partition): spec for partition in partitions}
+        results = self._admin.list_offsets(wanted, isolation_level=level, request_timeout=_BRIEF)
+        return {where.partition: result for where, result in results.items()}
 
 
 def _unreachable(connection: Connection, errors: dict[int, str]) -> VosError:

@@ -4,6 +4,8 @@ import threading
 import time
 from collections.abc import Callable
 
+from confluent_kafka import KafkaException
+
 from vos_stream.errors import VosError
 from vos_stream.service.telemetry.logs import log
 
@@ -22,7 +24,12 @@ class Loops:
 
     def fail(self, error: BaseException) -> None:
         """Stop the worker. The first failure is the one that it reports."""
-        if not isinstance(error, VosError):
+        if isinstance(error, KafkaException):  # as a producer raises a fatal error
+            error = VosError(
+                f"Kafka's client failed: {error.args[0].str().rstrip('.')}. "
+                "Check the brokers' health, and start the worker again."
+            )
+        elif not isinstance(error, VosError):
             log.error("unexpected failure", exc_info=error)
             remedy = "Give the worker more memory." if isinstance(error, MemoryError) else ""
             error = VosError(

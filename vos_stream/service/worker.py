@@ -2,9 +2,10 @@
 
 Threads, and what each owns:
 
-- main: the events consumer and every change to a shard (ingest/consumer.py)
-- restore, checkpoint: load and write files, one shard at a time
-- monitor: the topic's end offsets and identity (state/topic_monitor.py)
+- main: the place in the group, and when to checkpoint (ingest/membership.py)
+- ingest: the events consumer and every change to a shard (ingest/consumer.py)
+- restore, checkpoint: load and write files
+- monitor, review: the topics' end offsets, identity and settings (state/topic_monitor.py)
 - queries, exchange: one consumer each (queries/consumer.py, queries/exchange.py)
 - answers: the event loop with every pending query (queries/server.py); scan: searches for it
 """
@@ -13,24 +14,18 @@ import gc
 import os
 import signal
 import sys
-from contextlib import ExitStack, closing
-from pathlib import Path
-
-from confluent_kafka import KafkaException
+from contextlib import ExitStack
 
 from vos_stream.errors import VosError
 from vos_stream.kafka.topics import Cluster
-from vos_stream.service.ingest.applier import Applier
-from vos_stream.service.ingest.consumer import BATCH, Ingest, events_consumer
-from vos_stream.service.ingest.dead_letters import DeadLetters
+from vos_stream.service.ingest.consumer import BATCH
+from vos_stream.service.ingest.ingestion import Ingestion
 from vos_stream.service.loops import Loops
 from vos_stream.service.queries.exchange import Exchange
 from vos_stream.service.queries.server import QueryServer
 from vos_stream.service.settings import Settings
-from vos_stream.service.state.checkpoint_writer import CheckpointWriter
-from vos_stream.service.state.checkpoints import StateFolder
-from vos_stream.service.state.preflight import survey
-from vos_stream.service.state.restorer import Restorer
+from vos_stream.service.state.checkpoints import CheckpointStore
+from vos_stream.service.state.preflight import Preflight, StoppedError
 from vos_stream.service.state.shard import OwnedShards
 from vos_stream.service.telemetry import probes
 from vos_stream.service.telemetry.logs import log
@@ -44,9 +39,9 @@ def run_worker(settings: Settings) -> None:
     _stop_on_signals(loops)
     try:
         with ExitStack() as stack:
-            _serve(settings, loops, stack)
-    except KafkaException as error:
-        loops.fail(VosError(f"Kafka failed: {error.args[0].str()}. Check the brokers' health."))
+            _live(settings, loops, stack)
+    except StoppedError:
+        pass
     except Exception as error:
         loops.fail(error)
     if loops.failure:
@@ -54,46 +49,50 @@ def run_worker(settings: Settings) -> None:
     log.info("stopped")
 
 
-def _serve(settings: Settings, loops: Loops, stack: ExitStack) -> None:
-    owned, folder = OwnedShards(), StateFolder(Path(settings.state_dir))
+def _live(settings: Settings, loops: Loops, stack: ExitStack) -> None:
+    """Whatever enters the stack lasts until the worker stops, and ends in the opposite order."""
+    # Show signs of life.
+    owned = OwnedShards()
     metrics = Metrics(owned)
     address = stack.enter_context(probes.serving(settings.http, metrics, loops, owned))
-    folder.prepare()
+
+    # Check that the topics, the checkpoints and the options belong together.
+    store = CheckpointStore(settings.state_dir)
+    store.prepare()
     cluster = Cluster(settings.connection)
-    consumer = stack.enter_context(closing(events_consumer(settings, owned)))
-    stream, monitor = survey(settings, cluster, consumer, folder)
+    preflight = Preflight(settings=settings, cluster=cluster, store=store, loops=loops)
+    stream, monitor = preflight.survey(owned)
+    stack.enter_context(monitor.running(loops))
     metrics.ends = lambda: monitor.ends
-    dead_letters = DeadLetters(settings, metrics, loops)
-    applier = Applier(settings, dead_letters, metrics)
+
+    # Make the two sides ready. They meet only in the shards.
+    ingestion = Ingestion(
+        settings=settings,
+        owned=owned,
+        stream=stream,
+        monitor=monitor,
+        cluster=cluster,
+        store=store,
+        metrics=metrics,
+        loops=loops,
+    )
     warm_up(settings.params)
     _tune_interpreter()
-
-    stack.callback(loops.start("monitor", monitor.step))
     exchange_end = cluster.end_offsets(settings.topics.exchange, [0])[0]
     exchange = Exchange(settings, stream, metrics, exchange_end)
     queries = QueryServer(settings, owned, exchange, monitor, metrics, loops)
+
+    # Let the other workers object, before taking anything from them.
     stack.enter_context(queries.serving_peers())
     queries.await_admission()
     if loops.stopping:
         return
 
-    restorer = Restorer(folder, stream, cluster, settings.accept_partial_history)
-    checkpoint_writer = CheckpointWriter(
-        folder, stream, dead_letters.wait_until_delivered, metrics, settings.checkpoint_interval
-    )
-    parts = restorer, applier, checkpoint_writer, monitor, metrics, loops
-    ingest = Ingest(consumer, owned, *parts, on_progress=queries.gather.shards_moved)
-    stack.callback(consumer.close)  # leave the group as soon as the checkpoints are written
-    stack.callback(ingest.close)
-    ingest.join(settings)
+    # Serve. At the end the queries go first, and the shards answer peers until they are saved.
+    membership = stack.enter_context(ingestion.running(on_progress=queries.gather.shards_moved))
     stack.enter_context(queries.serving_queries())
     log.info("started", worker=exchange.name, http=address, **settings.params.in_effect())
-
-    def step() -> None:
-        ingest.step()
-        dead_letters.poll()
-
-    loops.repeat("ingest", step, until=lambda: loops.stopping)
+    loops.repeat("group", membership.step, until=lambda: loops.stopping)
 
 
 def _stop_on_signals(loops: Loops) -> None:

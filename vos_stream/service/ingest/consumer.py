@@ -1,33 +1,23 @@
-"""The events consumer: follows the group's assignment, and feeds each partition to its shard."""
+"""The events consumer: restores each assigned partition's shard, and feeds it from there on."""
 
 import contextlib
 import itertools
-import json
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
-from confluent_kafka import (
-    OFFSET_BEGINNING,
-    Consumer,
-    KafkaError,
-    KafkaException,
-    Message,
-    TopicPartition,
-)
+from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
-from vos_stream.errors import VosError
 from vos_stream.kafka.messages import fetch
 from vos_stream.messages.events import TryAgainError
 from vos_stream.service.ingest.applier import Applier
-from vos_stream.service.loops import Loops
+from vos_stream.service.ingest.compaction import CompactionGuard
+from vos_stream.service.ingest.membership import Assignment
 from vos_stream.service.settings import Settings
-from vos_stream.service.state import offsets
-from vos_stream.service.state.checkpoint_writer import CheckpointWriter
 from vos_stream.service.state.restorer import Restorer
-from vos_stream.service.state.shard import OwnedShards, Shard
+from vos_stream.service.state.shard import UNCHECKED, OwnedShards, Position, Shard
 from vos_stream.service.state.topic_monitor import TopicMonitor
 from vos_stream.service.telemetry.logs import consumer_error, log, warn_sparingly
 from vos_stream.service.telemetry.metrics import Metrics
@@ -35,81 +25,114 @@ from vos_stream.service.telemetry.metrics import Metrics
 BATCH = 10_000
 _LINGER = 0.002
 _RETRY_SECONDS = 1.0
-_UNASSIGNED_SECONDS = 5.0
-
-Assignment = list[TopicPartition]
 
 
-def events_consumer(settings: Settings, owned: OwnedShards) -> Consumer:
-    first_heard: float | None = None  # reports are served only once the worker polls
+@dataclass(eq=False, kw_only=True)
+class EventsConsumer:
+    """Runs on the ingest thread. A shard is fed unless it is in `_paused_until`.
 
-    def note_membership(statistics: str) -> None:
-        nonlocal first_heard
-        first_heard = first_heard or time.monotonic()
-        connected = json.loads(statistics).get("cgrp", {}).get("state") == "up"
-        owned.joined |= connected and time.monotonic() - first_heard > _UNASSIGNED_SECONDS
+    Reading always resumes by a seek with the shard's leader epoch. The client then asks the leader
+    whether its log still holds that position, and delivers nothing until it knows that it does.
+    """
 
-    defaults: dict[str, object] = {"topic.metadata.refresh.interval.ms": 3000}  # for new partitions
-    if settings.connection.properties.get("group.protocol") == "consumer":
-        # Under KIP-848 a member that gets no partition gets no callback either. All that shows is
-        # that it has been talking to the coordinator for a while.
-        defaults |= {"statistics.interval.ms": 2000, "stats_cb": note_membership}
-    fixed = {"auto.offset.reset": "error", "enable.partition.eof": True}
-    return settings.connection.consumer(settings.events_group, defaults, fixed)
-
-
-@dataclass(eq=False)
-class Ingest:
-    """An owned partition is paused while it is in `_restoring` or `_paused_until`, else read."""
-
-    consumer: Consumer
+    settings: Settings
     owned: OwnedShards
     restorer: Restorer
     applier: Applier
-    checkpoint_writer: CheckpointWriter
     monitor: TopicMonitor
     metrics: Metrics
-    loops: Loops
     on_progress: Callable[[], None]
 
     def __post_init__(self) -> None:
-        self._topic = self.restorer.stream.topic
+        self._stream = self.restorer.stream
+        self._compaction = CompactionGuard(self._stream, self.monitor)
         self._loader = ThreadPoolExecutor(1, "restore")
         self._restoring: dict[int, Future[Shard | None]] = {}
+        self._from_start: set[int] = set()
         self._paused_until: dict[int, float] = {}
-        self._incremental = True
+        self._sought_under: dict[int, int | None] = {}  # the leader's epoch at the last seek
+        fixed = {"auto.offset.reset": "error", "enable.partition.eof": True}
+        self._consumer = self.settings.connection.consumer(self.settings.events_group, {}, fixed)
 
-    def join(self, settings: Settings) -> None:
-        strategy = settings.connection.properties.get("partition.assignment.strategy")
-        self._incremental = strategy in (None, "cooperative-sticky")
-        self.consumer.subscribe(
-            [self._topic],
-            on_assign=partial(self._rebalance, self._assigned),
-            on_revoke=partial(self._rebalance, self._revoked),
-            on_lost=partial(self._rebalance, self._lost),
-        )
-
-    def step(self) -> None:
-        self._adopt_restored()
+    def step(self, assignment: Assignment) -> None:
+        self._follow(assignment)
+        self._restore_missing()
         self._resume_due()
-        self._handle(fetch(self.consumer, BATCH, _LINGER))
+        self._handle(fetch(self._consumer, BATCH, _LINGER))
+        self._compaction.note_progress(self.owned.shards)
         self.on_progress()
-        self.checkpoint_writer.tick(self.owned.shards)
-        offsets.commit(self.consumer, self.checkpoint_writer.finished())
 
     def close(self) -> None:
-        """Write the final checkpoints, then leave the group. After a failure, write nothing."""
-        self.loops.stop()
-        try:
-            if not self.loops.failure and not self._save(self.owned.shards):
-                raise VosError(
-                    "The final checkpoint failed, for the cause logged above. Nothing is lost "
-                    "while the topic keeps its events: mend that, and start the worker again."
-                )
-        finally:
-            self.owned.drop(list(self.owned.partitions))
-            self._loader.shutdown(wait=False, cancel_futures=True)
-            self.checkpoint_writer.close()
+        self.owned.drop(list(self.owned.partitions))
+        self._loader.shutdown(wait=False, cancel_futures=True)
+        self._consumer.close()
+
+    def _follow(self, assignment: Assignment) -> None:
+        for partition in self.owned.partitions.keys() - assignment.partitions:
+            self._stop_reading(partition)
+            self._from_start.discard(partition)
+            self.owned.drop([partition])
+        for partition in sorted(assignment.partitions.difference(self.owned.partitions)):
+            self.owned.put(partition, None)
+        self.owned.joined = assignment.joined
+
+    def _stop_reading(self, partition: int) -> None:
+        if self.owned.partitions[partition]:
+            self._consumer.incremental_unassign([TopicPartition(self._stream.topic, partition)])
+        if restore := self._restoring.pop(partition, None):
+            restore.cancel()
+        self._paused_until.pop(partition, None)
+
+    def _restore_missing(self) -> None:
+        for partition in [p for p, shard in self.owned.partitions.items() if not shard]:
+            if not (restore := self._restoring.get(partition)):
+                if self._can_restore(partition):
+                    wanted = partial(self._can_restore, partition)
+                    anew = [True] if partition in self._from_start else []
+                    self._restoring[partition] = self._loader.submit(
+                        self.restorer.restore, partition, wanted, *anew
+                    )
+            elif restore.done() and (shard := self._restoring.pop(partition).result()):
+                self._adopt(shard)
+
+    def _can_restore(self, partition: int) -> bool:
+        """One with no leader must wait, and must not keep the others waiting behind it."""
+        return partition in self.owned.partitions and partition not in self.monitor.faults
+
+    def _adopt(self, shard: Shard) -> None:
+        end = self.monitor.readings.get(shard.partition)
+        shard.leader_epoch, shard.checked_epoch = end.leader_epoch if end else None, UNCHECKED
+        self._consumer.incremental_assign([self._where(shard)])
+        self._pause(shard)
+        self._from_start.discard(shard.partition)
+        self._compaction.admit(shard)
+        self.owned.put(shard.partition, shard)
+
+    def _where(self, shard: Shard) -> TopicPartition:
+        epoch = -1 if shard.position.leader_epoch is None else shard.position.leader_epoch
+        return TopicPartition(self._stream.topic, shard.partition, shard.position.offset, "", epoch)
+
+    def _pause(self, shard: Shard, seconds: float = 0.0) -> None:
+        self._consumer.pause([self._where(shard)])
+        self._paused_until[shard.partition] = time.monotonic() + seconds
+
+    def _resume_due(self) -> None:
+        for shard in self.owned.shards:
+            partition, epoch = shard.partition, shard.leader_epoch
+            if partition not in self._paused_until and self._sought_under[partition] != epoch:
+                self._pause(shard)
+            if (
+                partition in self._paused_until
+                and time.monotonic() >= self._paused_until[partition]
+            ):
+                try:
+                    self._consumer.seek(self._where(shard))
+                except KafkaException as error:  # the client has not started the partition yet
+                    log.debug("cannot seek yet", partition=partition, error=error.args[0].str())
+                    continue
+                self._consumer.resume([self._where(shard)])
+                self._sought_under[partition] = epoch
+                del self._paused_until[partition]
 
     def _handle(self, messages: list[Message]) -> None:
         behind = [shard for shard in self.owned.shards if not shard.ready]
@@ -134,103 +157,44 @@ class Ingest:
         return self.owned.partitions.get(partition)
 
     def _apply(self, shard: Shard, messages: list[Message]) -> None:
+        if not self._may_advance(shard, (messages[-1].offset() or 0) + 1, len(messages)):
+            return
         try:
             self.applier.apply(shard, messages, max(len(self.monitor.ends), shard.partition + 1))
         except TryAgainError as error:
             self.metrics.decode_retries.inc()
             warn_sparingly("cannot decode events for now; retrying", why=str(error))
-            self.consumer.pause([TopicPartition(self._topic, shard.partition)])
-            self._paused_until[shard.partition] = time.monotonic() + _RETRY_SECONDS
+            self._pause(shard, _RETRY_SECONDS)
+
+    def _may_advance(self, shard: Shard, offset: int, messages: int) -> bool:
+        """The leader has vouched for the shard's past. But what has compaction left of the rest?"""
+        if offset - shard.position.offset > messages and self._compaction.is_overtaken(shard):
+            self._stop_reading(shard.partition)
+            self._from_start.add(shard.partition)
+            self.owned.put(shard.partition, None)
+            return False
+        shard.checked_epoch = self._sought_under[shard.partition]
+        return True
 
     def _notice(self, notice: Message) -> None:
         error, shard = notice.error(), self._being_read(notice.partition())
         assert error is not None
         if error.code() == KafkaError._PARTITION_EOF:
             if shard:
-                shard.skip_to(notice.offset() or 0)
+                self._pass_markers(shard, notice.offset() or 0)
         elif error.code() not in (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION):
-            consumer_error(error, self._topic)
+            consumer_error(error, self._stream.topic)
         elif shard:
+            shard.checked_epoch = UNCHECKED
             with contextlib.suppress(KafkaException):  # these name the cause, if they can find it
                 self.monitor.check_identity()
                 self.restorer.locate(shard.partition, shard.position)
-            raise self.restorer.stream.truncated(shard.partition, error.str())
+            raise self._stream.truncated(shard.partition, error.str())
 
-    def _adopt_restored(self) -> None:
-        for partition, restore in list(self._restoring.items()):
-            if restore.done() and (shard := restore.result()):
-                del self._restoring[partition]
-                self._paused_until[partition] = 0.0
-                self.owned.put(partition, shard)
-
-    def _resume_due(self) -> None:
-        for partition, due in list(self._paused_until.items()):
-            if time.monotonic() >= due and (shard := self.owned.partitions[partition]):
-                epoch = -1 if shard.position.leader_epoch is None else shard.position.leader_epoch
-                where = TopicPartition(self._topic, partition, shard.position.offset, "", epoch)
-                try:
-                    self.consumer.seek(where)
-                except KafkaException as error:  # the client has not started the partition yet
-                    log.debug("cannot seek yet", partition=partition, error=error.args[0].str())
-                    continue
-                self.consumer.resume([where])
-                del self._paused_until[partition]
-
-    def _rebalance(
-        self, handle: Callable[[list[int]], None], _: Consumer, moved: Assignment
-    ) -> None:
-        """Runs inside a fetch, where an exception would lose the messages collected so far."""
-        try:
-            handle([where.partition for where in moved])
-        except BaseException as error:
-            self.loops.fail(error)
-
-    def _assigned(self, partitions: list[int]) -> None:
-        # The offset is a placeholder that is never out of range; the shard's is sought later.
-        paused = [TopicPartition(self._topic, p, OFFSET_BEGINNING) for p in partitions]
-        (self.consumer.incremental_assign if self._incremental else self.consumer.assign)(paused)
-        self.consumer.pause(paused)
-        if self.loops.stopping:  # leaving the group can deliver one last assignment
-            return
-        for partition in partitions:
-            self.owned.put(partition, None)
-            wanted = partial(self._owns, partition)
-            self._restoring[partition] = self._loader.submit(
-                self.restorer.restore, partition, wanted
-            )
-        self.owned.joined = True
-        self._note("partitions assigned", partitions)
-
-    def _owns(self, partition: int) -> bool:
-        return partition in self.owned.partitions and not self.loops.stopping
-
-    def _revoked(self, partitions: list[int]) -> None:
-        leaving = [shard for shard in self.owned.shards if shard.partition in partitions]
-        if leaving and not self.loops.failure and not self._save(leaving):
-            log.warning(
-                "the next owner must replay from an older checkpoint", partitions=partitions
-            )
-        self._give_up(partitions)
-        self._note("partitions revoked", partitions)
-
-    def _lost(self, partitions: list[int]) -> None:
-        self.owned.joined = False
-        self._give_up(partitions)
-        self._note("partitions lost", partitions)
-
-    def _give_up(self, partitions: list[int]) -> None:
-        self.owned.drop(partitions)
-        for partition in partitions:
-            self._paused_until.pop(partition, None)
-            if restore := self._restoring.pop(partition, None):
-                restore.cancel()
-
-    def _save(self, shards: list[Shard]) -> bool:
-        saved = self.checkpoint_writer.flush(shards)
-        offsets.commit(self.consumer, self.checkpoint_writer.finished())
-        return saved
-
-    def _note(self, event: str, partitions: list[int]) -> None:
-        if partitions:
-            self.metrics.rebalances.inc()
-            log.info(event, partitions=sorted(partitions))
+    def _pass_markers(self, shard: Shard, end: int) -> None:
+        """A transaction's marker is no message. Only the client's position shows its epoch."""
+        if self._may_advance(shard, end, 0) and end > shard.position.offset:
+            (read,) = self._consumer.position([self._where(shard)])
+            epoch = read.leader_epoch if read.offset >= end else shard.checked_epoch
+            with shard.advancing(Position(end, epoch)):
+                pass

@@ -1,8 +1,9 @@
 """Never guess at history: the checks that a shard and its topic belong together."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from vos_stream.errors import VosError
+from vos_stream.kafka.topics import Policy
 from vos_stream.service.state.checkpoints import Checkpoint, Source
 from vos_stream.service.state.shard import Position
 from vos_stream.sketch.params import MIN_MEMORY, Params
@@ -19,6 +20,7 @@ class EventsTopic:
     topic_id: str | None
     first_partitions: int
     params: Params
+    reading: dict[str, str] = field(default_factory=dict)  # the options that make its events
 
     @property
     def shard_params(self) -> Params:
@@ -45,10 +47,11 @@ class EventsTopic:
             )
 
     def check_partitions(self, count: int) -> None:
-        if self.params.repeats == "exact" and count != self.first_partitions:
+        repeats = self.params.repeats
+        if repeats in ("exact", "rows") and count != self.first_partitions:
             raise VosError(
                 f"The topic {self.topic} has grown from {self.first_partitions} to {count} "
-                "partitions. Keys have moved, so --repeats exact would drop good unfollows. "
+                f"partitions. Keys have moved, so --repeats {repeats} would drop good unfollows. "
                 f"To recover, {_RELOAD}."
             )
 
@@ -86,8 +89,10 @@ class EventsTopic:
             f"{evidence}. The log was truncated or replaced. To follow it as it is now, {_REBUILD}."
         )
 
-    def compacted(self) -> VosError:
-        return VosError(
-            f"The topic {self.topic} is compacted, which deletes events that a sketch needs. "
-            f"Set its cleanup.policy to delete. If compaction has run, {_RELOAD}."
-        )
+    def check_policy(self, policy: Policy) -> None:
+        if policy.compacted and self.params.repeats != "rows":
+            raise VosError(
+                f"The topic {self.topic} is compacted, which deletes events that a sketch needs. "
+                f"Set its cleanup.policy to delete. If compaction has run, {_RELOAD}. "
+                "If each key is a row of a table, use --repeats rows instead."
+            )

@@ -1,18 +1,22 @@
 """A shard: the sketch of a prefix of one partition, and the offset at which that prefix ends."""
 
 import threading
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 
 from vos_stream.messages.batches import Batch
+from vos_stream.service.state.provenance import Provenance
 from vos_stream.sketch.jit import Bools
 from vos_stream.sketch.state import Applied, SketchState
+
+UNCHECKED = -1
 
 
 @dataclass(frozen=True, slots=True)
 class Position:
     offset: int  # of the next message
-    leader_epoch: int | None = None  # of the message before it
+    leader_epoch: int | None = None  # of the message or the transaction marker before it
 
 
 @dataclass(eq=False)
@@ -25,27 +29,43 @@ class Shard:
     caught_up_at: int  # where the partition ended when the shard was restored
     saved: Position | None = None  # what the newest checkpoint holds
     saved_at: float = 0.0  # when that was last known to be all of the shard
+    provenance: Provenance = field(default_factory=Provenance)
+    leader_epoch: int | None = None  # of the partition's leader, as the monitor last saw it
+    checked_epoch: int | None = None  # of the last leader found to hold all that was applied
+    torn: bool = False  # an update failed half way
     lock: threading.Lock = field(default_factory=threading.Lock)
 
     @property
     def ready(self) -> bool:
-        return self.position.offset >= self.caught_up_at
+        trusted = self.checked_epoch == self.leader_epoch and not self.torn
+        return trusted and self.position.offset >= self.caught_up_at
+
+    @contextmanager
+    def advancing(self, position: Position, unapplied: int = 0) -> Iterator[None]:
+        """In this block, apply the messages up to `position`, less the `unapplied` ones."""
+        with self.lock:
+            try:
+                yield
+            except BaseException:
+                self.torn = True
+                raise
+            self.position = position
+            if unapplied:
+                total = self.provenance.unapplied + unapplied
+                self.provenance = replace(self.provenance, unapplied=total)
 
     def apply(self, batch: Batch, trusted: Bools, position: Position) -> Applied:
-        with self.lock:
-            applied = self.state.apply(batch.users, batch.items, batch.follows, trusted)
-            self.position = position
-            return applied
+        with self.advancing(position, len(batch.rejected)):
+            return self.state.apply(batch.users, batch.items, batch.follows, trusted)
 
-    def skip_to(self, offset: int) -> None:
-        """Pass transaction markers at the end of the log, whose epoch is not known."""
-        if offset > self.position.offset:
-            with self.lock:
-                self.position = Position(offset)
+    def copy(self) -> tuple[SketchState, Position, Provenance]:
+        with self.lock:
+            if self.torn:
+                raise OSError("an update of the shard failed half way")
+            return self.state.copy(), self.position, self.provenance
 
     def snapshot(self) -> tuple[SketchState, Position]:
-        with self.lock:
-            return self.state.copy(), self.position
+        return self.copy()[:2]
 
 
 class OwnedShards:

@@ -1,36 +1,66 @@
-"""Keeps an eye on the events topic: where its partitions end, and that it is still the same."""
+"""Keeps an eye on the topics: where the events end, and that each topic is still the same."""
 
+import contextlib
+import math
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Future
 
 from confluent_kafka import KafkaException
 
-from vos_stream.kafka.topics import Cluster, MissingTopicError
+from vos_stream.kafka.topics import Cluster, End, MissingTopicError, Policy, Topics, describe_faults
+from vos_stream.service.loops import Loops
 from vos_stream.service.state.history import EventsTopic
+from vos_stream.service.state.shard import OwnedShards
 from vos_stream.service.telemetry.logs import warn_sparingly
 
 Ends = Mapping[int, int]
 
 _INTERVAL = 0.5
+_REVIEW_INTERVAL = 2.0
 _POLICY_INTERVAL = 30.0
 _MISSING_GRACE = 10.0  # a broker that is starting may not know the topic yet
 
 
 class TopicMonitor:
+    """Any thread may read its attributes, which are replaced and never changed."""
+
     def __init__(
-        self, cluster: Cluster, stream: EventsTopic, ends: Ends, sees_policy: bool
+        self,
+        *,
+        cluster: Cluster,
+        topics: Topics,
+        stream: EventsTopic,
+        partitions: int,
+        policy: Policy | None,
+        owned: OwnedShards,
     ) -> None:
-        self.ends = ends  # replaced, never changed
+        self.ends: Ends = dict.fromkeys(range(partitions), 0)  # as last read
+        self.readings: Mapping[int, End] = {}  # the same, with when and under which leader
+        self.held: Ends = {}  # the messages behind an open transaction
+        self.faults: Mapping[int, str] = {}  # why a partition's end could not be read just now
+        self.obstacle = ""  # why the ends are not current, in words
+        self.policy = policy  # None if the brokers will not tell
         self._cluster = cluster
         self._stream = stream
+        self._owned = owned
+        self._ids: dict[str, str | None] = dict.fromkeys(
+            (topics.queries, topics.replies, topics.exchange)
+        )
         self._lock = threading.Lock()
         self._wanted = threading.Event()
+        self._closing = threading.Event()
         self._next: Future[Ends] = Future()
         self._unanswered: Future[Ends] | None = None
+        self._read_at = -math.inf
         self._seen_at = time.monotonic()
-        self._policy_due = self._seen_at + _POLICY_INTERVAL if sees_policy else float("inf")
+        self._policy_due = self._seen_at + _POLICY_INTERVAL
+
+    @property
+    def age(self) -> float:
+        """Seconds since the ends of all partitions were last read."""
+        return time.monotonic() - self._read_at
 
     def fresh_ends(self) -> Future[Ends]:
         """The ends as read by a request that has not been sent yet. Shared: do not cancel it."""
@@ -38,41 +68,89 @@ class TopicMonitor:
             self._wanted.set()
             return self._next
 
-    def step(self) -> None:
-        if self._unanswered is None:
-            self._wanted.wait(_INTERVAL)
-            with self._lock:
-                self._wanted.clear()
-                self._unanswered, self._next = self._next, Future()
-        try:
-            self.ends = self._look()
-        except MissingTopicError:
-            if time.monotonic() - self._seen_at > _MISSING_GRACE:
-                raise
-            time.sleep(_INTERVAL)
-        except KafkaException as error:
-            self._seen_at = time.monotonic()
-            warn_sparingly("cannot read the end offsets", error=error.args[0].str())
-            time.sleep(_INTERVAL)
-        else:
-            self._seen_at = time.monotonic()
-            self._unanswered.set_result(self.ends)
-            self._unanswered = None
+    def topic_id(self, name: str) -> str | None:
+        """The last known id of the queries, replies or exchange topic."""
+        return self._ids[name]
 
-    def _look(self) -> Ends:
-        topic = self._stream.topic
-        # A broker whose metadata lags may report fewer; partitions are never removed.
-        count = max(self._cluster.partition_count(topic), len(self.ends))
-        self.check_identity()
-        self._stream.check_partitions(count)
-        if time.monotonic() >= self._policy_due:
-            self._policy_due = time.monotonic() + _POLICY_INTERVAL
-            if self._cluster.is_compacted(topic):
-                raise self._stream.compacted()
-        return self._cluster.end_offsets(topic, range(count))
+    @contextlib.contextmanager
+    def running(self, loops: Loops) -> Iterator[None]:
+        self._read_ids()
+        self._read_ends()
+        with contextlib.ExitStack() as stack:
+            # Two threads, so that a fresh query never waits for a question that it does not need.
+            stack.callback(loops.start("monitor", self._follow_ends))
+            stack.callback(loops.start("review", self._review))
+            stack.callback(self._closing.set)
+            stack.callback(self._wanted.set)
+            yield
 
     def check_identity(self) -> None:
         if known := self._stream.topic_id:
             current = self._cluster.topic_id(self._stream.topic)
             if current and current != known:
                 raise self._stream.recreated(known, current)
+
+    def _follow_ends(self) -> None:
+        if self._unanswered is None:
+            self._wanted.wait(_INTERVAL)
+            with self._lock:
+                self._wanted.clear()
+                self._unanswered, self._next = self._next, Future()
+        if self._read_ends():
+            self._unanswered.set_result(self.ends)
+            self._unanswered = None
+        else:
+            self._closing.wait(_INTERVAL / 2)
+
+    def _read_ends(self) -> bool:
+        topic, asked_at = self._stream.topic, time.monotonic()
+        try:
+            # A broker whose metadata lags may report fewer; partitions are never removed.
+            found, self.faults = self._cluster.read_ends(topic, at_least=len(self.ends))
+            self._stream.check_partitions(count := len(found) + len(self.faults))
+            self.check_identity()
+        except MissingTopicError:
+            if time.monotonic() - self._seen_at > _MISSING_GRACE:
+                raise
+            self.obstacle = f"the brokers do not know the topic {topic}"
+            return False
+        except KafkaException as error:
+            self.obstacle = (
+                f"the brokers did not say where the partitions end: {error.args[0].str()}"
+            )
+        else:
+            self._publish(found, count)
+            self.obstacle = describe_faults(topic, self.faults)
+        self._seen_at = time.monotonic()
+        if self.obstacle:
+            warn_sparingly("cannot read the end offsets; waiting", why=self.obstacle)
+        else:
+            self._read_at = asked_at
+        return not self.obstacle
+
+    def _publish(self, found: Mapping[int, End], count: int) -> None:
+        # First, so that no shard answers for an end that a new leader may have cut short.
+        for shard in self._owned.shards:
+            if end := found.get(shard.partition):
+                shard.leader_epoch = end.leader_epoch
+        self.readings = readings = {**self.readings, **found}
+        self.ends = {p: readings[p].offset if p in readings else 0 for p in range(count)}
+
+    def _review(self) -> None:
+        if self._closing.wait(_REVIEW_INTERVAL):
+            return
+        self._read_ids()
+        with contextlib.suppress(KafkaException):
+            self.held = self._cluster.uncommitted(
+                self._stream.topic, self.readings.keys() - self.faults
+            )
+        if self.policy and time.monotonic() >= self._policy_due:
+            with contextlib.suppress(KafkaException):
+                self.policy = self._cluster.policy(self._stream.topic)
+                self._policy_due = time.monotonic() + _POLICY_INTERVAL
+                self._stream.check_policy(self.policy)
+
+    def _read_ids(self) -> None:
+        for name, known in self._ids.items():
+            with contextlib.suppress(KafkaException):
+                self._ids[name] = self._cluster.topic_id(name) or known

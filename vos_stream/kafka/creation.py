@@ -1,0 +1,60 @@
+"""Creating a topic on brokers whose policy may refuse some of its settings."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+
+from confluent_kafka import KafkaError
+from confluent_kafka.admin import AdminClient, NewTopic  # type: ignore[attr-defined]
+
+from vos_stream.errors import VosError, printable
+
+_REFUSED = (KafkaError.POLICY_VIOLATION, KafkaError.INVALID_CONFIG)
+_DENIED = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.CLUSTER_AUTHORIZATION_FAILED)
+_UNANSWERED = (KafkaError._TIMED_OUT, KafkaError.REQUEST_TIMED_OUT, KafkaError._TRANSPORT)
+_SECOND_BEST = {"max.message.bytes": [str(8 << 20)]}
+_TRIES = 3
+
+
+def create(admin: AdminClient, spec: NewTopic) -> str:
+    """Create it with as many of its settings as are allowed. Returns what was refused, and why."""
+    wanted: Mapping[str, str] = spec.config or {}
+    refusals: list[str] = []
+    for config in _compromises(wanted):
+        error = _attempt(admin, NewTopic(spec.topic, spec.num_partitions, -1, config=config))
+        if error is None:
+            lost = [f"{key}={value}" for key, value in wanted.items() if config.get(key) != value]
+            return f"{', '.join(lost)}: {refusals[0]}" if lost else ""
+        if error.code() == KafkaError.TOPIC_ALREADY_EXISTS:
+            return ""
+        refusals.append(printable(error.str().rstrip(".")))
+        if error.code() not in _REFUSED:
+            break
+    assert error is not None
+    remedy = "Mend that, or create the topics yourself."
+    if error.code() in _DENIED:
+        remedy = "Grant the Create ACL, or create the topics yourself."
+    elif error.code() in _REFUSED:
+        remedy = (
+            "The brokers' policy refuses it even with their own settings. "
+            "Change --partitions if that is the cause, or create the topics yourself."
+        )
+    raise VosError(f"Cannot create the topic {spec.topic}: {refusals[-1]}. {remedy}")
+
+
+def _compromises(wanted: Mapping[str, str]) -> Iterator[dict[str, str]]:
+    """All the settings first, and none of them last. A refusal need not say which it means."""
+    choices = [
+        enumerate([{key: v} for v in (value, *_SECOND_BEST.get(key, ()))] + [{}])
+        for key, value in wanted.items()
+    ]
+    for picks in sorted(itertools.product(*choices), key=lambda p: sum(cost for cost, _ in p)):
+        yield {key: value for _, setting in picks for key, value in setting.items()}
+
+
+def _attempt(admin: AdminClient, spec: NewTopic) -> KafkaError | None:
+    for _ in range(_TRIES):
+        failure = admin.create_topics([spec], request_timeout=10)[spec.topic].exception()
+        error: KafkaError | None = failure.args[0] if failure else None
+        if error is None or error.code() not in _UNANSWERED:
+            break
+    return error
