@@ -15,6 +15,7 @@ from vos_stream.sketch.columns import texts
 from vos_stream.sketch.storage import content_hash
 
 KINDS = {"shared": {}, "paper": {"paper": True}, "packed": {"store": "packed"}}
+KINDS["adaptive"] = {"store": "adaptive"}
 # Two users pass the size at which the packed store turns to a bitmap, and one comes back.
 LARGE = [Event(user, f"big{n}", True) for n in range(5000) for user in ("whale", "shark")]
 LARGE += [Event("shark", f"big{n}", False) for n in range(3000)]
@@ -36,7 +37,7 @@ def make(request):
 def contents(sketch, users):
     """Each user's digest and counter, which do not depend on the order in which users came."""
     with sketch._current():
-        digests = sketch._read(texts(sorted(users)).keys(seed=0))
+        digests = sketch._shards.read(texts(sorted(users)).keys(seed=0)).folded()
     return digests.words.tobytes(), digests.counts.tolist(), sketch.beta
 
 
@@ -91,7 +92,7 @@ def test_merging_equals_one_stream(make, seed):
     merged.merge(make(parts[1]))
     merged.merge(make(parts[2]))
     assert contents(merged, exact_sets(events)) == contents(whole, exact_sets(events))
-    assert merged.similar("u0") == whole.similar("u0")
+    assert merged.similar("u0", 5) == whole.similar("u0", 5)
 
 
 def test_merging_refuses_other_parameters_and_itself(make):
@@ -108,7 +109,7 @@ def test_beta_is_the_share_of_ones(make):
     sketch = make(churn(5, 6000), memory=1024)
     bits = sketch._state.dump().get("bits", np.zeros(1, np.uint64))
     assert sketch.beta == np.bitwise_count(bits).sum() / (64 * len(bits))
-    assert sketch.beta > 0.1 or sketch._state.params.store == "packed"
+    assert sketch.beta > 0.1 or sketch._state.params.store != "shared"
 
 
 def test_answers_are_in_range_and_near_the_truth(make):
@@ -133,7 +134,7 @@ def test_a_batch_of_pairs_equals_single_pairs_however_many_users_it_reads(make, 
     sketch = make(churn(7, 3000))
     users, others = [f"u{n}" for n in range(45)], [f"u{n // 3}" for n in range(45)]
     singles = [sketch.similarity(*pair) for pair in zip(users, others, strict=True)]
-    monkeypatch.setattr("vos_stream.sketch.api._DIGEST_BYTES", 20_000)
+    monkeypatch.setattr("vos_stream.sketch.shards._DIGEST_BYTES", 20_000)
     assert sketch.similarities(iter(users), np.array(others)).tolist() == singles
     assert len(sketch.similarities([], [])) == 0
 
@@ -175,9 +176,17 @@ def test_a_sketch_whose_update_was_cut_short_refuses_to_answer_or_be_saved(
 
     sketch = make()
     with monkeypatch.context() as patch:
-        patch.setattr(sketch._state.store, "flip", interrupt)
+        patch.setattr(sketch._state.users, "add", interrupt)
         with pytest.raises(KeyboardInterrupt):
             sketch.update(["a"], ["x"])
     for use in (lambda: sketch.similarity("a", "b"), lambda: sketch.save(tmp_path / "file")):
         with pytest.raises(VosError, match="cut short"):
             use()
+
+
+def test_users_are_those_who_hold_an_item(make):
+    sketch = make([Event("a", "x", True), Event(7, "x", True), Event("left", "x", True)])
+    sketch.update(["left", "early"], ["x", "x"], follows=False)
+    assert sorted(sketch.users()) == ["7", "a"]
+    assert [user in sketch for user in ("a", 7, "left", "early", "", None)] == [1, 1, 0, 0, 0, 0]
+    assert make()

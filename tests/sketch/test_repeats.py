@@ -7,7 +7,7 @@ from tests.support.streams import churn, exact_sets
 from vos_stream import Sketch
 from vos_stream.messages.events import Event
 from vos_stream.sketch.columns import texts
-from vos_stream.sketch.params import Params
+from vos_stream.sketch.params import STORES, Params
 from vos_stream.sketch.state import SketchState
 
 
@@ -71,3 +71,29 @@ def test_exact_sketches_merge_unless_they_share_an_edge():
         first.merge(second)
     first.follow("a", "y")
     assert sizes(first, "a") == [2]
+
+
+@pytest.mark.parametrize("store", STORES)
+def test_tracked_rows_give_the_sketch_of_the_table_as_it_is(store):
+    rng, table = random.Random(store), {}
+    state = SketchState(Params(store, 1 << 16, repeats="rows"))
+    for _ in range(6):
+        changes = [
+            (
+                f"r{rng.randrange(9000)}",
+                f"u{rng.randrange(3)}",
+                f"i{rng.random()}",
+                rng.random() < 0.9,
+            )
+            for _ in range(4000)
+        ]
+        *ids, live = zip(*changes, strict=True)
+        state.apply_rows(*(texts(list(column)) for column in ids), np.array(live))
+        state = SketchState.restore(state.params, state.dump())
+        table |= {row: (user, item) if live else None for row, user, item, live in changes}
+    direct = Sketch(1 << 16, store=store, repeats="off")
+    direct.update(*zip(*filter(None, table.values()), strict=True))
+    keys = texts(["u0", "u1", "u2"]).keys(0)
+    ours, theirs = (each.read(keys).digests.folded() for each in (state, direct._state))
+    assert (ours.words == theirs.words).all()
+    assert (ours.counts == theirs.counts).all()

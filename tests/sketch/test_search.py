@@ -5,24 +5,29 @@ import pytest
 
 from vos_stream import Sketch
 from vos_stream.evaluation.synthetic import follow_graph
+from vos_stream.sketch.criteria import MEASURES
+
+pytestmark = pytest.mark.filterwarnings("ignore::vos_stream.VosWarning")
 
 
-@pytest.fixture(params=["shared", "packed"])
+@pytest.fixture(params=["shared", "packed", "adaptive"])
 def store(request):
     return request.param
 
 
-def test_pruning_loses_nothing_against_ranking_everyone(store):
+@pytest.mark.parametrize("store", ["shared", "packed"])
+@pytest.mark.parametrize("by", MEASURES)
+def test_pruning_loses_nothing_against_ranking_everyone(store, by):
     users, items = follow_graph(users=5000, edges=150_000)
     whales = np.repeat([-1, -2], 6000), np.tile(np.unique(items)[:6000], 2)
     sketch = Sketch("8MiB", store=store)
     sketch.update(np.concatenate([users, whales[0]]), np.concatenate([items, whales[1]]))
     everyone = [str(user) for user in range(-2, 5000)]
-    for user in [-1, np.bincount(users).argmax(), *users[:6]]:
-        hits = sketch.similar(user, top=10)
-        assert hits == sketch.similar(user, top=10, candidates=everyone)
+    for user in [-1, np.bincount(users).argmax(), *users[:3]]:
+        hits = sketch.similar(user, top=10, by=by)
+        assert hits == sketch.similar(user, top=10, candidates=everyone, by=by)
         assert hits == [sketch.similarity(user, hit.other) for hit in hits]
-        assert [hit.jaccard for hit in hits] == sorted((hit.jaccard for hit in hits), reverse=True)
+        assert (scores := [getattr(hit, by) for hit in hits]) == sorted(scores, reverse=True)
         assert len(hits) == 10
         assert str(user) not in [hit.other for hit in hits]
 
@@ -58,7 +63,36 @@ def test_tiny_users_do_not_crowd_a_noisy_list_by_luck():
     assert not any(hit.other.startswith("tiny") for hit in sketch.similar("me", top=3))
 
 
-@pytest.mark.parametrize("top", [0, -1, 1.5, True, "3"])
-def test_top_must_be_a_count(top):
-    with pytest.raises(ValueError, match="top must be"):
-        Sketch(store="packed").similar("a", top)
+@pytest.mark.parametrize("given", [False, True])
+def test_each_measure_has_its_own_best_and_minimums_hold(store, given):
+    sets = {"me": range(40), "near": range(10, 55), "inside": range(21), "around": range(400)}
+    sketch = Sketch(store=store)
+    for user, items in sets.items():
+        sketch.update([user] * len(items), items)
+
+    def listed(**asked):
+        hits = sketch.similar("me", candidates=np.array(list(sets)) if given else None, **asked)
+        return [hit.other for hit in hits]
+
+    assert listed() == ["near", "inside", "around"]
+    assert listed(by="cosine") == ["inside", "near", "around"]
+    assert listed(by="common") == listed(by="containment") == ["around", "near", "inside"]
+    assert listed(min_score=0.3) == ["near", "inside"]
+    assert listed(min_common=30) == ["near", "around"]
+    assert listed(top=1, exclude=["near", "nobody"]) == ["inside"]
+
+
+@pytest.mark.parametrize(
+    ("asked", "cause"),
+    [
+        *(({"top": top}, "top must be") for top in (0, -1, 1.5, True, "3")),
+        ({"by": "dice"}, "by must be one of jaccard"),
+        ({"min_score": 2}, "from 0 to 1 for jaccard"),
+        ({"min_score": float("nan"), "by": "common"}, "min_score must be"),
+        ({"min_common": -1}, "min_common must be"),
+        ({"exclude": "bob"}, "exclude must be a sequence"),
+    ],
+)
+def test_a_bad_search_is_refused_with_its_cause(asked, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        Sketch(store="packed").similar("a", **asked)

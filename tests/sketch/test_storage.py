@@ -1,7 +1,9 @@
 """The file format: old files open, and no damage goes unnoticed or reaches a kernel."""
 
 import contextlib
+import gzip
 import json
+import pickle
 import random
 import struct
 import zlib
@@ -15,14 +17,17 @@ from tests.support.streams import churn
 from vos_stream import Sketch
 from vos_stream.service.state import checkpoints
 from vos_stream.sketch.arrays import DamagedError
-from vos_stream.sketch.storage import NewerFormatError, content_hash
+from vos_stream.sketch.storage import VERSION, NewerFormatError, content_hash
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
 KINDS = {
     "shared": {"memory": 512, "repeat_memory": 128, "seed": 3},
     "paper": {"memory": 512, "paper": True, "k": 100, "repeats": "off"},
     "packed": {"store": "packed", "repeats": "exact"},
+    "adaptive": {"store": "adaptive"},
 }
+FILES = sorted(path for path in FIXTURES.parent.glob("format-*/*.vos") if path.stem in KINDS)
+every_file = pytest.mark.parametrize("file", FILES, ids=lambda f: f"{f.parent.name}-{f.stem}")
 
 
 def sample(kind):
@@ -30,6 +35,10 @@ def sample(kind):
     sketch = Sketch(**KINDS[kind])
     sketch.update([1, "é", -5], [2**70, 7, "x"], [True, True, False])
     sketch.update([f"u{n % 3}" for n in range(60)], [f"i{n // 2}" for n in range(60)])
+    if kind == "adaptive":  # folded, with few items left
+        sketch.update(
+            ["whale"] * 4090, [*range(2050), *range(2040)], [n < 2050 for n in range(4090)]
+        )
     return sketch
 
 
@@ -37,9 +46,18 @@ def sealed(body):
     return body + struct.pack("<I", zlib.crc32(body))
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_format_1_opens_whole_and_goes_on_as_a_new_sketch_would(kind):
-    old, new = Sketch.load(FIXTURES / f"{kind}.vos"), sample(kind)
+def reopened(file):
+    is_pickle = file.suffix == ".gz"
+    return pickle.loads(gzip.decompress(file.read_bytes())) if is_pickle else Sketch.load(file)
+
+
+@pytest.mark.parametrize(
+    "file",
+    [*FILES, *sorted(FIXTURES.glob("*.pickle.gz"))],
+    ids=lambda f: f"{f.parent.name}-{f.name}",
+)
+def test_every_format_opens_whole_and_goes_on_as_a_new_sketch_would(file):
+    old, new = reopened(file), sample(file.name.partition(".")[0])
     for sketch in (old, new):
         sketch.update(*zip(*churn(0, 50), strict=True))
     assert repr(old) == repr(new)
@@ -54,9 +72,16 @@ def test_a_format_1_checkpoint_opens_with_its_source():
     assert content_hash(state) == content_hash(sample("shared")._state)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_file_cut_at_any_length_or_with_any_byte_changed_is_refused(kind, tmp_path):
-    whole, path = (FIXTURES / f"{kind}.vos").read_bytes(), tmp_path / "file"
+def test_a_pickle_holds_the_file_format_and_no_private_class(tmp_path):
+    sample("adaptive").save(tmp_path / "file")
+    pickled = pickle.dumps(sample("adaptive"))
+    assert (tmp_path / "file").read_bytes() in pickled
+    assert pickled.count(b"vos_stream") == 1
+
+
+@every_file
+def test_a_file_cut_at_any_length_or_with_any_byte_changed_is_refused(file, tmp_path):
+    whole, path = file.read_bytes(), tmp_path / "file"
     for at in range(len(whole)):
         for data in (whole[:at], whole[:at] + bytes([whole[at] ^ 1 << at % 8]) + whole[at + 1 :]):
             path.write_bytes(data)
@@ -64,9 +89,9 @@ def test_a_file_cut_at_any_length_or_with_any_byte_changed_is_refused(kind, tmp_
                 Sketch.load(path)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_damage_under_a_right_checksum_is_refused_or_harmless(kind, tmp_path):
-    whole, path, rng = (FIXTURES / f"{kind}.vos").read_bytes(), tmp_path / "f", random.Random(kind)
+@every_file
+def test_damage_under_a_right_checksum_is_refused_or_harmless(file, tmp_path):
+    whole, path, rng = file.read_bytes(), tmp_path / "f", random.Random(file.stem)
     end = 16 + struct.unpack_from("<I", whole, 12)[0]
     payload = zstandard.ZstdDecompressor().decompressobj().decompress(whole[end:-4])
     opened = 0
@@ -98,7 +123,7 @@ def test_a_header_cannot_claim_more_memory_than_its_file_holds(tmp_path):
 
 def test_a_newer_version_is_not_taken_for_damage(tmp_path):
     whole = (FIXTURES / "shared.vos").read_bytes()
-    (tmp_path / "f").write_bytes(sealed(whole[:8] + struct.pack("<I", 2) + whole[12:-4]))
+    (tmp_path / "f").write_bytes(sealed(whole[:8] + struct.pack("<I", VERSION + 1) + whole[12:-4]))
     with pytest.raises(NewerFormatError, match="Upgrade"):
         Sketch.load(tmp_path / "f")
 

@@ -14,7 +14,10 @@ def sketch_options(command: Command) -> Command:
 
     @options(
         option(
-            "--store", type=click.Choice(STORES), default=Params.store, help="How bits are kept."
+            "--store",
+            type=click.Choice(STORES),
+            default=Params.store,
+            help="How sets are kept. Pick adaptive to search.",
         ),
         option(
             "--memory",
@@ -28,8 +31,8 @@ def sketch_options(command: Command) -> Command:
         option(
             "--repeats",
             type=click.Choice(REPEAT_MODES),
-            show_default="recent; exact with --format debezium",
-            help="Which repeated events to drop.",
+            show_default="recent; exact with --store adaptive or --format debezium",
+            help="Which repeated events to drop. With rows, each message key names a table's row.",
         ),
         option(
             "--repeat-memory",

@@ -1,38 +1,47 @@
 """`Sketch`: the library, usable with no Kafka."""
 
+import io
 import operator
 import os
 import threading
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from vos_stream.sketch import search, storage
+from vos_stream.errors import VosError, VosWarning
+from vos_stream.sketch import chance, search, storage
+from vos_stream.sketch.adaptive import AdaptiveStore
 from vos_stream.sketch.arrays import DamagedError
 from vos_stream.sketch.columns import column, texts
-from vos_stream.sketch.digests import Digests, combine
-from vos_stream.sketch.estimator import Estimates
-from vos_stream.sketch.ids import Id, id_text
-from vos_stream.sketch.jit import U64, Bools
+from vos_stream.sketch.criteria import Criteria
+from vos_stream.sketch.ids import IdLike, IdType, InvalidIdError, checked, id_text, typed
+from vos_stream.sketch.jit import Bools
+from vos_stream.sketch.neighbours import build_index
+from vos_stream.sketch.pairs import EVERYONE, pair_blocks
 from vos_stream.sketch.params import Params
+from vos_stream.sketch.pickles import from_first_release
 from vos_stream.sketch.results import Similarities, Similarity
-from vos_stream.sketch.scores import answers, compare
+from vos_stream.sketch.scores import answers
+from vos_stream.sketch.shards import Shards
 from vos_stream.sketch.state import SketchState
 from vos_stream.units import parse_size
 
 _BUFFERED_EVENTS = 4096
-_DIGEST_BYTES = 32 << 20  # read from the store at a time
 
 
 class Sketch:
     """Estimates how alike users' sets of items are, under follows and unfollows.
 
-    `memory` is the size of the shared store's bit array; the packed store grows as it needs.
-    `paper=True` selects the paper's exact construction, with `k` positions. `repeats` is `off`,
-    `recent` (a table of `repeat_memory`) or `exact`. Threads may share a sketch.
+    `store` is `shared`, `packed` or `adaptive`, which is the one for search. `memory` is the size
+    of the shared store's bit array; the others grow as they need. `paper=True` selects the paper's
+    exact construction, with `k` positions. `repeats` is `off`, `recent` (a table of
+    `repeat_memory`) or `exact`; the default is `exact` on the adaptive store, and else `recent`.
+    Threads may share a sketch.
     """
 
     def __init__(
@@ -48,10 +57,12 @@ class Sketch:
     ) -> None:
         k, seed = operator.index(k), operator.index(seed)
         params = Params(store, _size(memory), paper, k, seed, repeats, _size(repeat_memory))
+        if repeats == "rows":
+            raise ValueError("repeats='rows' needs message keys, so it is for `vos run` alone")
         self._adopt(SketchState(params))
 
-    def _adopt(self, state: SketchState) -> None:
-        self._state = state
+    def _adopt(self, state: SketchState, *others: SketchState) -> None:
+        self._state, self._shards = state, Shards([state, *others])
         self._lock = threading.Lock()
         self._buffer: list[tuple[str, str, bool]] = []  # single events, applied as a batch
 
@@ -69,21 +80,24 @@ class Sketch:
             trusted = np.ones(len(users), np.bool_)
             self._state.apply(texts(users), texts(items), np.array(follows), trusted)
 
-    def _add(self, user: Id, item: Id, follow: bool) -> None:
+    def _add(self, user: IdLike, item: IdLike, follow: bool) -> None:
         event = id_text(user, "user"), id_text(item, "item"), follow
         with self._lock:
             self._buffer.append(event)
             if len(self._buffer) >= _BUFFERED_EVENTS:
                 self._flush()
 
-    def follow(self, user: Id, item: Id) -> None:
+    def follow(self, user: IdLike, item: IdLike) -> None:
         self._add(user, item, True)
 
-    def unfollow(self, user: Id, item: Id) -> None:
+    def unfollow(self, user: IdLike, item: IdLike) -> None:
         self._add(user, item, False)
 
     def update(
-        self, users: Iterable[Id], items: Iterable[Id], follows: bool | Iterable[bool] = True
+        self,
+        users: Iterable[IdLike],
+        items: Iterable[IdLike],
+        follows: bool | Iterable[bool] = True,
     ) -> None:
         """Apply many events in order. If any is invalid, none is applied."""
         user_ids, item_ids = column(users, "user"), column(items, "item")
@@ -91,10 +105,10 @@ class Sketch:
         with self._current() as state:
             state.apply(user_ids, item_ids, operations, np.ones(len(user_ids), np.bool_))
 
-    def similarity(self, user: Id, other: Id) -> Similarity:
+    def similarity(self, user: IdLike, other: IdLike) -> Similarity:
         return self.similarities([user], [other]).tolist()[0]
 
-    def similarities(self, users: Iterable[Id], others: Iterable[Id]) -> Similarities:
+    def similarities(self, users: Iterable[IdLike], others: Iterable[IdLike]) -> Similarities:
         """Estimate each pair `(users[i], others[i])`."""
         users, others = _repeatable(users), _repeatable(others)
         seed = self._state.params.seed
@@ -102,41 +116,130 @@ class Sketch:
         if len(user_keys) != len(other_keys):
             raise ValueError(f"got {len(user_keys)} users and {len(other_keys)} others")
         with self._current():
-            found = self._compare(user_keys, other_keys)
+            found = self._shards.compare(user_keys, other_keys)
         return answers(found, users, others)
 
     def similar(
-        self, user: Id, top: int = 10, candidates: Iterable[Id] | None = None
+        self,
+        user: IdLike,
+        top: int = 10,
+        candidates: Iterable[IdLike] | None = None,
+        *,
+        by: str = "jaccard",
+        min_score: float = 0.0,
+        min_common: float = 0,
+        exclude: Iterable[IdLike] | None = None,
+        id_type: IdType = str,
     ) -> list[Similarity]:
-        """The users most like this one, most similar first: of all, or of the `candidates`."""
-        top, name, params = search.check_top(top), id_text(user, "user"), self._state.params
-        if isinstance(candidates, str | bytes):
-            raise TypeError("candidates must be a sequence of users, not one user")
-        key = texts([name]).keys(params.seed)
-        with self._current() as state:
-            pool = candidates
-            if pool is None:  # one more, since the scan finds the user too
-                pool = search.nominate(state, nullcontext(), self._read(key), top + 1)
-            others = {id_text(other, "candidate"): other for other in pool}
-            others.pop(name, None)
-            other_keys = texts(list(others)).keys(params.seed)
-            found = self._compare(np.repeat(key, len(others)), other_keys)
-        return search.rank(params, user, others, found, top, given=candidates is not None)
+        """The users most like this one, most similar first: of all, or of the `candidates`.
 
-    def _read(self, keys: U64) -> Digests:
-        known = self._state.read(keys)
-        if len(known.which) == len(keys):
-            return known.digests
-        return combine(len(keys), self._state.geometry, [known])
+        `by` is `jaccard`, `cosine`, `common` or `containment`, and `min_score` is in that measure.
+        Users who are found come back as text, or as `id_type=int`. A list that should not be taken
+        at face value comes with a `VosWarning`.
+        """
+        criteria = Criteria(top, by, min_score, min_common)
+        _, hits, warning = self._search(user, criteria, candidates, exclude, id_type)
+        if warning:
+            warnings.warn(warning, VosWarning, stacklevel=2)
+        return hits
 
-    def _compare(self, users: U64, others: U64) -> Estimates:
-        """Read each user's digest once, halving the batch until its digests fit the budget."""
-        keys, rows = np.unique(np.concatenate([users, others]), return_inverse=True)
-        if len(keys) * self._state.geometry.words * 8 <= _DIGEST_BYTES:
-            return compare(self._state.params, self._read(keys), *rows.reshape(2, -1))
-        half = len(users) // 2
-        parts = (users[:half], others[:half]), (users[half:], others[half:])
-        return Estimates.joined([self._compare(*part) for part in parts])
+    def _search(
+        self,
+        user: IdLike,
+        criteria: Criteria,
+        candidates: Iterable[IdLike] | None,
+        exclude: Iterable[IdLike] | None,
+        id_type: IdType = str,
+    ) -> tuple[str, list[Similarity], str | None]:
+        """The status, the hits and the warning."""
+        shards, seed = self._shards, self._state.params.seed
+        name, excluded = id_text(user, "user"), _users(exclude, "exclude")
+        given = _users(candidates, "candidates")
+        keys = texts([name, *excluded]).keys(seed)
+        if candidates is None:
+            for state in shards.states:
+                if isinstance(state.store, AdaptiveStore):
+                    build_index(state.store, state.users, self._lock)
+        others: Sequence[IdLike]
+        with self._current():
+            probe = shards.read(keys[:1])
+            if candidates is None:
+                names, found, warning = shards.similar(keys[:1], probe, criteria, keys[1:])
+                others = typed(names, id_type)
+            else:
+                names = [other for other in given if other != name and other not in excluded]
+                hits, found = shards.rank(keys[:1], texts(names).keys(seed), criteria, given=True)
+                others = [given[names[hit]] for hit in hits]
+                warning = chance.warning(shards.params, found, users=len(names), given=True)
+        (status,) = search.status(shards.params, probe)
+        return status, answers(found, [user] * len(others), others).tolist(), warning
+
+    def pairs(
+        self,
+        *,
+        min_score: float | None = None,
+        top: int | None = None,
+        by: str = "jaccard",
+        min_common: float = 0,
+        id_type: IdType = str,
+    ) -> Similarities:
+        """Every pair that reaches `min_score` or, given `top`, each user's best.
+
+        Without `top` a pair comes once, or both ways by containment. With neither, `top` is 10.
+        It needs the adaptive store, and other threads wait for it.
+        """
+        blocks = list(
+            self._pair_blocks(
+                min_score=min_score, top=top, by=by, min_common=min_common, id_type=id_type
+            )
+        )
+        nobody = np.empty(0, np.int64 if id_type is int else object)
+        blocks = blocks or [self.similarities(nobody, nobody)]
+        names = [field.name for field in fields(Similarities)]
+        return Similarities(*(np.concatenate([getattr(b, name) for b in blocks]) for name in names))
+
+    def _pair_blocks(
+        self,
+        *,
+        min_score: float | None = None,
+        top: int | None = None,
+        by: str = "jaccard",
+        min_common: float = 0,
+        id_type: IdType = str,
+        progress: Callable[[float], None] = lambda _: None,
+    ) -> Iterator[Similarities]:
+        """Refuses at once. `progress` is told the share of users that is done."""
+        if top is None:
+            top = 10 if min_score is None and not min_common else EVERYONE
+        criteria = Criteria(top, by, 0.0 if min_score is None else min_score, min_common)
+        if (store := self._state.params.store) != "adaptive":
+            raise VosError(
+                f"All pairs would take a scan of the {store} store for each user, and list chance "
+                "matches. Put the edges in the adaptive store, which has an index."
+            )
+
+        def blocks() -> Iterator[Similarities]:
+            with self._current() as state:
+                if len(self._shards.states) > 1:
+                    state = SketchState(replace(state.params, repeats="off"))
+                    for shard in self._shards.states:
+                        state.add(shard)
+                yield from pair_blocks(state, criteria, id_type, progress)
+
+        return blocks()
+
+    def users(self, *, id_type: IdType = str) -> list[Any]:
+        """The users who hold an item, in no particular order."""
+        with self._current():
+            return typed(self._shards.users(), id_type)
+
+    def __contains__(self, user: object) -> bool:
+        try:
+            key = texts([id_text(user)]).keys(self._state.params.seed)
+        except InvalidIdError:
+            return False
+        with self._current():
+            return bool(self._shards.read(key).counts[0] > 0)
 
     @property
     def beta(self) -> float:
@@ -175,12 +278,40 @@ class Sketch:
             raise DamagedError(f"Cannot load {path}: {error}.") from None
         return sketch
 
-    def __getstate__(self) -> SketchState:
-        with self._current() as state:
-            return state.copy()
+    @classmethod
+    def from_file(cls, path: str | Path | Sequence[str | Path], **options: Any) -> Self:
+        """A sketch of an edge file, of several, or of a folder of part files.
 
-    def __setstate__(self, state: SketchState) -> None:
-        self._adopt(state)
+        It takes the arguments of `Sketch`, with `store="adaptive"` as the default, and the reading
+        options of `vos load`, such as `user_column` and `undirected`.
+        """
+        from vos_stream.files import read_columns
+
+        own = {
+            field.name: options.pop(field.name) for field in fields(Params) if field.name in options
+        }
+        sketch = cls(**{"store": "shared" if own.get("paper") else "adaptive", **own})
+        for batch in read_columns(path, **options):
+            sketch.update(*batch)
+        return sketch
+
+    @classmethod
+    def _combined(cls, shards: Sequence[SketchState]) -> Self:
+        """A service's shards as one sketch, for questions only."""
+        sketch = cls.__new__(cls)
+        sketch._adopt(*shards)
+        return sketch
+
+    def __getstate__(self) -> bytes:
+        with self._current() as state:
+            storage.dump(file := io.BytesIO(), state)
+        return file.getvalue()
+
+    def __setstate__(self, state: bytes | SketchState) -> None:
+        if isinstance(state, bytes):
+            self._adopt(storage.load(io.BytesIO(state))[0])
+        else:
+            self._adopt(from_first_release(state))
 
     def __repr__(self) -> str:
         settings = self._state.params.in_effect()
@@ -189,6 +320,15 @@ class Sketch:
 
 def _size(size: str | int) -> int:
     return parse_size(size) if isinstance(size, str) else operator.index(size)
+
+
+def _users(ids: Iterable[IdLike] | None, role: str) -> dict[str, IdLike]:
+    """Each user's text, and the id to echo."""
+    if ids is None:
+        return {}
+    if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
+        raise TypeError(f"{role} must be a sequence of users, not one user")
+    return {id_text(value): value for value in checked(ids, "user")}
 
 
 def _repeatable(values: Any) -> Any:

@@ -1,8 +1,9 @@
 """The packed store's memory: one block a user, in one array of 16-bit entries.
 
 A block holds the sorted positions of the user's ones or, from 4,096 ones on, a bitmap, which is
-then smaller. Its size follows from the number of ones alone. Freed blocks wait in a list for
-their size; when the arena is full or too empty, the live blocks are copied to a new one.
+then smaller. The adaptive store also keeps runs of fingerprints here, at two entries each. A
+block's size follows from its ONES alone. Freed blocks wait in a list for their size; when the
+arena is full or too empty, the live blocks are copied to a new one.
 """
 
 from vos_stream.sketch.jit import (
@@ -25,7 +26,7 @@ BITMAP = 4096  # entries in a bitmap, and the ones at which a run becomes one
 CELL = 4  # entries in the unit of allocation
 BITMAP_CELLS = BITMAP // CELL
 START, ONES = 0, 1  # the columns of the block table; START is in cells
-# `books` holds the head of each size's free list (a start, or 0 for none), and then these two:
+# `free_lists` holds the head of each size's free list (a start, or 0 for none), and then these two:
 TOP = BITMAP_CELLS + 1  # the first cell never used; cell 0 is reserved to mean "none"
 LIVE = BITMAP_CELLS + 2  # cells in use
 
@@ -39,24 +40,24 @@ def _cells(ones: Word) -> Word:
 
 
 @inline
-def _allocate(arena: U16, books: I64, cells: Word) -> Word:
-    start = books[cells]
+def _allocate(arena: U16, free_lists: I64, cells: Word) -> Word:
+    start = free_lists[cells]
     if start:
-        books[cells] = i64(arena[CELL * start]) | i64(arena[CELL * start + 1]) << 16
-        prefetch(arena, CELL * books[cells])
+        free_lists[cells] = i64(arena[CELL * start]) | i64(arena[CELL * start + 1]) << 16
+        prefetch(arena, CELL * free_lists[cells])
     else:
-        start = books[TOP]
-        books[TOP] += cells
-    books[LIVE] += cells
+        start = free_lists[TOP]
+        free_lists[TOP] += cells
+    free_lists[LIVE] += cells
     return start
 
 
 @inline
-def _release(arena: U16, books: I64, start: Word, cells: Word) -> None:
-    arena[CELL * start] = books[cells] & 0xFFFF
-    arena[CELL * start + 1] = books[cells] >> 16
-    books[cells] = start
-    books[LIVE] -= cells
+def _release(arena: U16, free_lists: I64, start: Word, cells: Word) -> None:
+    arena[CELL * start] = free_lists[cells] & 0xFFFF
+    arena[CELL * start + 1] = free_lists[cells] >> 16
+    free_lists[cells] = start
+    free_lists[LIVE] -= cells
 
 
 @inline
@@ -78,7 +79,7 @@ def _read_bitmap(arena: U16, at: Word, positions: U16, to: Word) -> None:
 
 
 @inline
-def _rank(arena: U16, at: Word, ones: Word, position: Word) -> Word:
+def rank_in(arena: U16 | U32, at: Word, ones: Word, position: Word) -> Word:
     """How many of the run's positions are below this one: a binary search with no branch."""
     low, size = 0, ones
     while size > 1:
@@ -89,52 +90,79 @@ def _rank(arena: U16, at: Word, ones: Word, position: Word) -> Word:
 
 
 @inline
-def _prefetch_block(arena: U16, blocks: U32, row: Word, position: Word) -> None:
+def prefetch_block(arena: U16, blocks: U32, row: Word, position: Word) -> None:
     at, size = CELL * i64(blocks[row, START]), min(i64(blocks[row, ONES]), BITMAP)
     for quarter in range(5):  # all of a short run, and a long one's first search steps
         prefetch(arena, at + (size * quarter >> 2))
     prefetch(arena, at + (size * position >> 16))  # about where the search will end
 
 
+@inline
+def is_full(arena: U16, free_lists: I64) -> Word:
+    return CELL * (free_lists[TOP] + BITMAP_CELLS) > len(arena)
+
+
+@inline
+def splice(arena: U16, blocks: U32, free_lists: I64, row: Word, rank: Word, change: Word) -> Word:
+    """Open a gap of `change` entries in a run, or close one. Returns where the run now begins."""
+    start, ones = i64(blocks[row, START]), i64(blocks[row, ONES])
+    old_cells, new_cells = _cells(ones), _cells(ones + change)
+    at = to = CELL * start
+    if new_cells != old_cells:
+        blocks[row, START] = _allocate(arena, free_lists, new_cells) if new_cells else 0
+        to = CELL * i64(blocks[row, START])
+        move16(arena, to, arena, at, rank)
+    rest = rank + max(-change, 0)
+    move16(arena, to + rest + change, arena, at + rest, ones - rest)
+    if new_cells != old_cells and ones:
+        _release(arena, free_lists, start, old_cells)
+    blocks[row, ONES] = ones + change
+    return to
+
+
+@inline
+def flip_position(
+    arena: U16, blocks: U32, free_lists: I64, row: Word, position: Word, scratch: U16
+) -> None:
+    at, ones = CELL * i64(blocks[row, START]), i64(blocks[row, ONES])
+    if ones >= BITMAP:
+        arena[at + (position >> 4)] ^= 1 << (position & 15)
+        after = ones + 2 * (i64(arena[at + (position >> 4)]) >> (position & 15) & 1) - 1
+        if after < BITMAP:
+            _read_bitmap(arena, at, scratch, i64(0))
+            move16(arena, at, scratch, i64(0), after)
+        blocks[row, ONES] = after
+    else:
+        rank = rank_in(arena, at, ones, position)
+        held = i64(rank < ones and arena[at + rank] == position)
+        at = splice(arena, blocks, free_lists, row, rank, 1 - 2 * held)
+        if not held:
+            arena[at + rank] = position
+        if blocks[row, ONES] == BITMAP:
+            move16(scratch, i64(0), arena, at, i64(BITMAP))
+            _write_bitmap(arena, at, scratch, i64(0), i64(BITMAP))
+
+
 @kernel
 def flip(
-    arena: U16, blocks: U32, books: I64, rows: I64, positions: U32, first: int, scratch: U16
+    arena: U16, blocks: U32, free_lists: I64, rows: I64, positions: U32, first: int, scratch: U16
 ) -> int:
     """Flip each row's position. Stops early when the arena is full, and returns how far it got."""
     for i in range(first, len(rows)):
-        if CELL * (books[TOP] + BITMAP_CELLS) > len(arena):
+        if is_full(arena, free_lists):
             return i
         if i + 2 * AHEAD < len(rows):
             prefetch(blocks, 2 * rows[i + 2 * AHEAD])
-            _prefetch_block(arena, blocks, rows[i + AHEAD], i64(positions[i + AHEAD]))
-        row, position = rows[i], i64(positions[i])
-        start, ones = i64(blocks[row, START]), i64(blocks[row, ONES])
-        at = CELL * start
-        if ones >= BITMAP:
-            arena[at + (position >> 4)] ^= 1 << (position & 15)
-            after = ones + 2 * (i64(arena[at + (position >> 4)]) >> (position & 15) & 1) - 1
-            if after < BITMAP:
-                _read_bitmap(arena, at, scratch, i64(0))
-                move16(arena, at, scratch, i64(0), after)
-        else:
-            rank = _rank(arena, at, ones, position)
-            held = i64(rank < ones and arena[at + rank] == position)
-            after = ones + 1 - 2 * held
-            old_cells, new_cells, to = _cells(ones), _cells(after), at
-            if new_cells != old_cells:
-                blocks[row, START] = _allocate(arena, books, new_cells) if after else 0
-                to = CELL * i64(blocks[row, START])
-                move16(arena, to, arena, at, rank)
-            move16(arena, to + rank + 1 - held, arena, at + rank + held, ones - rank - held)
-            if not held:
-                arena[to + rank] = position
-            if new_cells != old_cells and ones:
-                _release(arena, books, start, old_cells)
-            if after == BITMAP:
-                move16(scratch, i64(0), arena, to, after)
-                _write_bitmap(arena, to, scratch, i64(0), after)
-        blocks[row, ONES] = after
+            prefetch_block(arena, blocks, rows[i + AHEAD], i64(positions[i + AHEAD]))
+        flip_position(arena, blocks, free_lists, rows[i], i64(positions[i]), scratch)
     return len(rows)
+
+
+@kernel
+def clear(arena: U16, blocks: U32, free_lists: I64, row: int) -> None:
+    if blocks[row, ONES]:
+        _release(arena, free_lists, i64(blocks[row, START]), _cells(i64(blocks[row, ONES])))
+    blocks[row, START] = blocks[row, ONES] = 0
 
 
 @kernel

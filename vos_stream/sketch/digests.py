@@ -1,30 +1,96 @@
 """A user's digest, read back from a store, and the per-layer tallies that the estimator uses."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import zstandard
 
 from vos_stream.sketch.geometry import Geometry
 from vos_stream.sketch.jit import F64, I32, I64, U64, kernel, popcount, u64
+from vos_stream.sketch.runs import FOLD, Runs
 
 # The columns of `Digests.noise`. CLARITY is the paper's 1 - 2β: how much of a digest survives
 # other users' bits. LUMPS is how much more that varies from word to word than it would if those
 # bits were independent.
 CLARITY, LUMPS = 0, 1
 NO_NOISE = (1.0, 0.0)
+# Parts of a user can add up to a run longer than any store's. This much fits a Kafka message.
+LONGEST_RUN = 8 * FOLD
+_FASTEST = -50  # a level of zstd
 
 
 @dataclass(frozen=True, slots=True)
 class Digests:
-    """One row a user. A user never seen has no ones, no items and no noise."""
+    """One entry a user. A user never seen has no ones, no items and no noise.
+
+    With `runs`, as on the adaptive store, `words` has a row for the folded users alone.
+    """
 
     words: U64
     counts: I64
     noise: F64
+    runs: Runs | None = None
 
     def __len__(self) -> int:
         return len(self.counts)
+
+    @property
+    def nbytes(self) -> int:
+        """The size of `to_bytes` before compression."""
+        runs = 4 * (len(self) + int(self.runs.lengths.sum())) if self.runs else 0
+        return 24 * len(self) + self.words.nbytes + runs
+
+    def take(self, which: I64) -> "Digests":
+        counts, noise = self.counts[which], self.noise[which]
+        if not self.runs:
+            return Digests(self.words[which], counts, noise)
+        runs = self.runs.take(which)
+        return Digests(self.words[self.runs.word_rows(which[runs.folded])], counts, noise, runs)
+
+    def folded(self) -> "Digests":
+        """The same users, each with a row of words."""
+        if not self.runs:
+            return self
+        words = np.zeros((len(self), self.words.shape[1]), np.uint64)
+        words[self.runs.folded] = self.words
+        self.runs.flip_into(words)
+        return Digests(words, self.counts, self.noise)
+
+    def to_bytes(self) -> bytes:
+        parts = [self.counts.tobytes(), self.noise.tobytes(), self.words.tobytes()]
+        if self.runs:  # mostly random bits, which are not worth a search for repeats
+            return zstandard.compress(b"".join([*parts, self.runs.to_bytes()]), _FASTEST)
+        return zstandard.compress(b"".join(parts), 1)
+
+    @staticmethod
+    def from_bytes(data: bytes, size: int, geometry: Geometry) -> "Digests":
+        """Raises `ValueError` unless the data is exactly `size` possible digests."""
+        largest = 4 + 4 * LONGEST_RUN if geometry.adaptive else 8 * geometry.words
+        plain = decompressed(data, 24 * size, size * (24 + largest))
+        counts = np.frombuffer(plain, np.int64, size)
+        noise = np.frombuffer(plain, float, 2 * size, 8 * size).reshape(-1, 2)
+        clarity, lumps = noise.T
+        possible = (np.abs(clarity) <= 1) & (lumps >= 0) & (lumps < 1e6)
+        if not (possible & (counts > -(1 << 48)) & (counts < 1 << 48)).all():
+            raise ValueError("its digests hold impossible numbers")
+        runs, rest = None, memoryview(plain)[24 * size :]
+        if geometry.adaptive:
+            runs, rest = Runs.from_end_of(rest, size, LONGEST_RUN)
+            size = int(np.count_nonzero(runs.folded))
+        if len(rest) != 8 * size * geometry.words:
+            raise ValueError("its digests have the wrong size")
+        words = np.frombuffer(rest, np.uint64).reshape(size, geometry.words)
+        return Digests(words, counts, noise, runs)
+
+
+def decompressed(data: bytes, least: int, most: int) -> bytearray:
+    try:
+        if not least <= zstandard.frame_content_size(data) <= most:
+            raise ValueError("its arrays have the wrong size")
+        return bytearray(zstandard.decompress(data))
+    except zstandard.ZstdError:
+        raise ValueError("its arrays cannot be decompressed") from None
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,22 +101,44 @@ class Known:
     digests: Digests
 
 
+def is_spread(parts: Iterable[Known]) -> bool:
+    """Whether some user has events in two of these shards."""
+    places = [part.which for part in parts if len(part.which)]
+    return len(places) > 1 and bool(np.bincount(np.concatenate(places)).max() > 1)
+
+
 def combine(size: int, geometry: Geometry, parts: Iterable[Known]) -> Digests:
     """Whole digests from the parts that shards hold. The sketch is linear, so this is exact."""
-    words, noise = np.zeros((size, geometry.words), np.uint64), np.full((size, 2), NO_NOISE)
-    counts = np.zeros(size, np.int64)
+    parts = [part for part in parts if len(part.which)]
+    if len(parts) == 1 and len(parts[0].which) == size:
+        return parts[0].digests
+    counts, noise = np.zeros(size, np.int64), np.full((size, 2), NO_NOISE)
+    if geometry.adaptive:
+        return _combine_runs(geometry, parts, counts, noise)
+    words = np.zeros((size, geometry.words), np.uint64)
     for part in parts:
-        if len(part.which):
-            _add(
-                part.which,
-                part.digests.words,
-                part.digests.counts,
-                part.digests.noise,
-                words,
-                counts,
-                noise,
-            )
+        held = part.digests
+        _add(part.which, held.words, held.counts, held.noise, words, counts, noise)
     return Digests(words, counts, noise)
+
+
+def _combine_runs(geometry: Geometry, parts: Sequence[Known], counts: I64, noise: F64) -> Digests:
+    """Light parts add up to a run. If any part of a user is folded, so is the whole."""
+    owners = np.concatenate([np.empty(0, np.int64), *(part.which for part in parts)])
+    if parts:
+        np.add.at(counts, owners, np.concatenate([part.digests.counts for part in parts]))
+    pieces = Runs.joined([part.digests.runs for part in parts if part.digests.runs])
+    runs = pieces.added_up(owners, len(counts))
+    runs.folded[runs.lengths > LONGEST_RUN] = True
+    folded = np.flatnonzero(runs.folded)
+    words = np.zeros((len(folded), geometry.words), np.uint64)
+    if len(folded):
+        runs.take(folded).flip_into(words)
+        runs.ends[folded] = runs.starts[folded]
+        theirs = np.concatenate([part.digests.words for part in parts])
+        for row, piece in zip(runs.word_rows(owners[pieces.folded]), theirs, strict=True):
+            words[row] ^= piece
+    return Digests(words, counts, noise, runs)
 
 
 @kernel

@@ -6,8 +6,8 @@ from typing import Any
 from vos_stream.errors import quoted
 from vos_stream.units import format_size
 
-STORES = ("shared", "packed")
-REPEAT_MODES = ("off", "recent", "exact")
+STORES = ("shared", "packed", "adaptive")
+REPEAT_MODES = ("off", "recent", "exact", "rows")
 MIN_MEMORY = 8
 _RANGES = {
     "memory": (MIN_MEMORY, 1 << 42),
@@ -24,10 +24,12 @@ class Params:
     paper: bool = False
     k: int = 6400
     seed: int = 0
-    repeats: str = "recent"
+    repeats: str = ""  # the store's default
     repeat_memory: int = 4 << 20
 
     def __post_init__(self) -> None:
+        if self.repeats == "":
+            object.__setattr__(self, "repeats", "exact" if self.store == "adaptive" else "recent")
         for name, choices in (("store", STORES), ("repeats", REPEAT_MODES)):
             if (value := getattr(self, name)) not in choices:
                 raise ValueError(f"{name} must be one of {', '.join(choices)}, not {quoted(value)}")
@@ -39,7 +41,9 @@ class Params:
         if type(self.paper) is not bool:
             raise ValueError(f"paper must be True or False, not {quoted(self.paper)}")
         if self.paper and self.store != "shared":
-            raise ValueError("the paper's construction is a shared array, so it cannot be packed")
+            raise ValueError(
+                f"the paper's construction is a shared array, so it cannot be {self.store}"
+            )
 
     def in_effect(self) -> dict[str, Any]:
         """The settings without those that the others make irrelevant."""

@@ -11,6 +11,7 @@ import numpy as np
 from vos_stream.sketch.arrays import Arrays, fetch, require
 from vos_stream.sketch.hashing import GOLDEN, mix
 from vos_stream.sketch.jit import AHEAD, U64, Bools, Word, inline, kernel, prefetch, scale, u64
+from vos_stream.sketch.users import is_between
 
 _WAYS = 8
 _MIN_SLOTS = 64
@@ -46,54 +47,65 @@ class ExactFilter:
     """A 64-bit fingerprint of every live edge, in a table kept from 1/2 to 7/8 full."""
 
     def __init__(self) -> None:
-        self._size = 0
-        self._table: U64 = np.zeros(_MIN_SLOTS, np.uint64)
+        self.size = 0
+        self.table: U64 = np.zeros(_MIN_SLOTS, np.uint64)
 
     @property
     def nbytes(self) -> int:
-        return self._table.nbytes
+        return self.table.nbytes
 
     def admit(self, users: U64, items: U64, follows: Bools, trusted: Bools) -> Bools:
-        keep = np.empty(len(users), np.bool_)
-        done = 0
-        while True:
-            done, self._size = _admit_exact(
-                self._table, self._size, users, items, follows, trusted, done, keep
+        keep, done = np.empty(len(users), np.bool_), 0
+        while done < len(users):
+            done, self.size = _admit_exact(
+                self.table, self.size, users, items, follows, trusted, done, keep
             )
-            if done == len(users):
-                break
-            self._rebuild(self._table, self._size, load=0.55)
-        if len(self._table) > max(2 * self._size, _MIN_SLOTS):
-            self._rebuild(self._table, self._size, load=0.65)
+            self.resize()
         return keep
 
+    def resize(self, extra: int = 1) -> None:
+        """Make room for `extra` more edges, or give back what is not needed."""
+        if self.size + extra > len(self.table) * 7 // 8:
+            self._rebuild(self.table, self.size, int((self.size + extra) / 0.55))
+        elif len(self.table) > max(2 * (self.size + extra - 1), _MIN_SLOTS):
+            self._rebuild(self.table, self.size, int((self.size + extra) / 0.65))
+
+    def toggle(self, edges: U64) -> None:
+        """Add each edge that is absent, and remove each that is present."""
+        self.resize(len(edges) + 1)
+        self.size += _toggle_all(self.table, edges)
+        self.resize()
+
     def merge(self, other: Self) -> None:
-        edges = np.concatenate([self.dump()["edges"], other.dump()["edges"]])
-        edges.sort()
-        if both := np.count_nonzero(edges[1:] == edges[:-1]):
-            raise ValueError(
-                f"both sketches hold {both} of the same edges, which a merge would cancel; "
-                "merge only sketches of separate edges"
-            )
-        self._rebuild(edges, len(edges), load=0.65)
+        theirs = other.dump()["edges"]
+        refuse_overlap(self.dump()["edges"], theirs)
+        self.toggle(theirs)
 
     def dump(self) -> Arrays:
         # Sorted, because the table's layout depends on when it was resized.
-        return {"edges": np.sort(self._table[self._table != 0])}
+        return {"edges": np.sort(self.table[self.table != 0])}
 
     def restore(self, arrays: Arrays) -> None:
         edges = fetch(arrays, "edges", np.uint64)
         require(edges.all() and (edges[1:] > edges[:-1]).all(), "its edges are out of order")
-        self._rebuild(edges, len(edges), load=0.65)
+        self._rebuild(edges, len(edges), int(len(edges) / 0.65))
 
-    def _rebuild(self, edges: U64, size: int, load: float) -> None:
-        table = np.zeros(max(int(size / load), _MIN_SLOTS), np.uint64)
-        _insert_all(table, edges)
-        self._table, self._size = table, size
+    def _rebuild(self, edges: U64, size: int, slots: int) -> None:
+        table = np.zeros(max(slots, _MIN_SLOTS), np.uint64)
+        _toggle_all(table, edges)
+        self.table, self.size = table, size
+
+
+def refuse_overlap(ours: U64, theirs: U64) -> None:
+    if both := len(np.intersect1d(ours, theirs, assume_unique=True)):
+        raise ValueError(
+            f"both sketches hold {both} of the same edges, which a merge would cancel; "
+            "merge only sketches of separate edges"
+        )
 
 
 @inline
-def _fingerprint(user: Word, item: Word) -> Word:
+def edge_key(user: Word, item: Word) -> Word:
     return max(mix(user * GOLDEN + item), u64(1))  # zero marks a free slot
 
 
@@ -114,7 +126,7 @@ def _admit_recent(
             prefetch(table, ahead + _WAYS - 1)
         bucket = _bucket(table, users[i], items[i])
         # The low two bits say which operation it was, and that the slot is in use.
-        entry = (_fingerprint(users[i], items[i]) << u64(2)) | u64(2) | u64(follows[i])
+        entry = (edge_key(users[i], items[i]) << u64(2)) | u64(2) | u64(follows[i])
         displaced = entry
         for way in range(_WAYS):
             table[u64(bucket + way)], displaced = displaced, table[u64(bucket + way)]
@@ -129,7 +141,7 @@ def _next(table: U64, at: int) -> int:
 
 
 @inline
-def _slot(table: U64, edge: Word) -> Word:
+def slot_of(table: U64, edge: Word) -> Word:
     at = scale(edge, len(table))
     while table[u64(at)] != edge and table[u64(at)] != u64(0):
         at = _next(table, at)
@@ -142,19 +154,31 @@ def _remove(table: U64, hole: int) -> None:
     at = _next(table, hole)
     while table[at] != u64(0):
         home = scale(table[at], len(table))
-        stays = hole < home <= at if hole < at else (home > hole or home <= at)
-        if not stays:
+        if not is_between(hole, home, at):
             table[hole] = table[at]
             hole = at
         at = _next(table, at)
     table[hole] = 0
 
 
+@inline
+def toggle(table: U64, edge: Word) -> Word:
+    """Returns the change in the table's size."""
+    at = slot_of(table, edge)
+    if table[at] == edge:
+        _remove(table, at)
+        return -1
+    table[at] = edge
+    return 1
+
+
 @kernel
-def _insert_all(table: U64, edges: U64) -> None:
+def _toggle_all(table: U64, edges: U64) -> int:
+    change = 0
     for i in range(len(edges)):
         if edges[i] != u64(0):
-            table[_slot(table, edges[i])] = edges[i]
+            change += toggle(table, edges[i])
+    return change
 
 
 @kernel
@@ -171,9 +195,9 @@ def _admit_exact(
     """Stops early when the table is full. Returns how far it got, and the size."""
     for i in range(start, len(users)):
         if i + AHEAD < len(users):
-            prefetch(table, scale(_fingerprint(users[i + AHEAD], items[i + AHEAD]), len(table)))
-        edge = _fingerprint(users[i], items[i])
-        at = _slot(table, edge)
+            prefetch(table, scale(edge_key(users[i + AHEAD], items[i + AHEAD]), len(table)))
+        edge = edge_key(users[i], items[i])
+        at = slot_of(table, edge)
         held = table[at] == edge
         if follows[i] and not held:
             if size >= len(table) * 7 // 8:

@@ -1,119 +1,192 @@
-"""Who is most like this user? A scan nominates, and the nominees are scored like any pair."""
+"""Who is most like this user? Each shard nominates, and the best nominees are scored as pairs.
 
+`shards.similar` tells the story from top to bottom. The service takes the same steps.
+"""
+
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from numbers import Integral
+from dataclasses import replace
 
 import numpy as np
 
-from vos_stream.sketch.columns import texts
+from vos_stream.sketch import chance
+from vos_stream.sketch.adaptive import AdaptiveStore
+from vos_stream.sketch.consistency import consistent
+from vos_stream.sketch.criteria import MEASURES, Criteria
 from vos_stream.sketch.digests import CLARITY, Digests, tally
-from vos_stream.sketch.estimator import LOST_IN_NOISE, Estimates, Side, estimate
+from vos_stream.sketch.estimator import LOST_IN_NOISE, Estimates
 from vos_stream.sketch.geometry import geometry_of
-from vos_stream.sketch.ids import Id
 from vos_stream.sketch.jit import F64, I64, U64
+from vos_stream.sketch.measures import could_reach, scores
+from vos_stream.sketch.neighbours import Goal, Matches, Scratch, best_matches, build_index
+from vos_stream.sketch.nominees import Nominees
 from vos_stream.sketch.params import Params
-from vos_stream.sketch.results import Similarity
-from vos_stream.sketch.scores import answers
+from vos_stream.sketch.ranking import best_of_each, rank
+from vos_stream.sketch.runs import Runs
+from vos_stream.sketch.scan import scan
 from vos_stream.sketch.state import SketchState
 
-# Standard deviations that a user's common items are marked down by on the shared store. Among
-# thousands of users, some always look alike through noise alone.
-_CAUTION = 3.0
-_FIRST_ROWS = 1024
+__all__ = [
+    "NO_KEYS",
+    "matches",
+    "nominate",
+    "nominee_limit",
+    "rank",
+    "shortlist",
+    "status",
+    "warning",
+]
+
+NO_KEYS = np.zeros(0, np.uint64)
+# Where users' events are spread, a shard cannot tell who is best. It nominates this many more,
+_SPARE_NOMINEES = {"shared": 32, "packed": 32, "adaptive": 20_000}
+_SPARE_SCORED = 2000  # and this many more are scored, once the shards' counts are added up.
+
+_threads = threading.local()
 
 
-def check_top(top: object) -> int:
-    if isinstance(top, bool) or not isinstance(top, Integral) or int(top) < 1:
-        raise ValueError("top must be a whole number, 1 or more")
-    return int(top)
+def status(params: Params, probes: Digests) -> list[str]:
+    """The status of a search for each of these users."""
+    counts, runs, geometry = probes.counts, probes.runs, geometry_of(params)
+    whole = runs.lengths == counts if runs else np.empty(len(counts), np.bool_)
+    if len(probes.words):
+        folded = runs.folded if runs else slice(None)
+        whole[folded] = consistent(params, tally(geometry, probes.words), counts[folded])
+    lost = probes.noise[:, CLARITY] ** 2 < LOST_IN_NOISE / geometry.bounds[1] ** 0.5
+    return [
+        "inconsistent" if not good else "saturated" if noisy and count else "ok"
+        for good, noisy, count in zip(whole.tolist(), lost.tolist(), counts.tolist(), strict=True)
+    ]
 
 
-def status(params: Params, user: Digests) -> str:
-    """The status of a search for this one user."""
-    if user.counts[0] < 0:
-        return "inconsistent"
-    lost = user.noise[0, CLARITY] ** 2 < LOST_IN_NOISE / geometry_of(params).bounds[1] ** 0.5
-    return "saturated" if lost and user.counts[0] else "ok"
+def warning(
+    params: Params, hits: Estimates, *, light: bool, users: int, folded: int, spread: bool
+) -> str | None:
+    """For a search of all `users`, some of them `folded`, by one who may be `light`."""
+    if light:  # only folded users are picked by an estimate, and not even they with a table
+        users = 0 if params.repeats == "exact" else folded
+    return chance.warning(params, hits, users=users, spread=spread) if users else None
 
 
-def _merit(params: Params, found: Estimates) -> F64:
-    """The Jaccard that decides who makes the list: a cautious one where there is noise."""
-    sizes = np.maximum(found.user_items, 0), np.maximum(found.other_items, 0)
-    common = np.clip(found.common, 0, np.minimum(*sizes))
-    if params.store == "shared":
-        common -= _CAUTION * np.minimum(found.deviation, 1e12)
-    merit: F64 = common / np.maximum(sizes[0] + sizes[1] - common, 1)
-    return merit
-
-
-def _has_overlap(found: Estimates) -> I64:
-    return np.flatnonzero((found.common >= 0.5) & (found.other_items > 0))
-
-
-def _best(merit: F64, keys: U64, top: int) -> I64:
-    """Ties go by the hash of the id, which does not depend on the order of arrival."""
-    return np.lexsort((keys, -merit))[:top]
+def nominee_limit(params: Params, criteria: Criteria, spread: bool) -> int:
+    """The most that one shard nominates for one search. One of them may be the user."""
+    return criteria.top + (_SPARE_NOMINEES[params.store] if spread else 1)
 
 
 def nominate(
     state: SketchState,
     lock: AbstractContextManager[object],
-    query: Digests,
-    limit: int,
+    probes: Digests,
+    criteria: Criteria,
+    exclude: U64 = NO_KEYS,
+    spread: bool = False,
     wanted: Callable[[], bool] = lambda: True,
-) -> list[str]:
-    """The `limit` users of this sketch that are most like the one digest in `query`.
-
-    The lock is held for a few milliseconds at a time, so updates go on during the scan. It is
-    abandoned once it is no longer `wanted`.
-    """
-    params, geometry, count = state.params, state.geometry, int(query.counts[0])
-    own_tally = tally(geometry, query.words)
-    best_rows, best_keys, best = np.empty(0, np.int64), np.empty(0, np.uint64), np.empty(0)
-    start, end = 0, len(state.users)
-    while start < end and count > 0 and wanted():
-        # Small steps at first, until there is a floor to prune with.
-        stop = min(start + min(max(start, _FIRST_ROWS), state.store.scan_rows), end)
-        floor = float(best[-1]) if len(best) == limit else 0.0
+) -> Nominees:
+    """This shard's best users for each probe. The lock is held a few milliseconds at a time."""
+    limit = min(nominee_limit(state.params, criteria, spread), state.users.end + 1)
+    local = Criteria(limit, criteria.by) if spread else replace(criteria, top=limit)
+    parts = []
+    for query, rows, common in matches(state, lock, probes, local, exclude, wanted):
         with lock:
-            rows = state.store.screen(query.words, count, slice(start, stop), floor)
-            tallies, crossed = state.store.tally_against(query.words, rows)
-            keys, counts = state.users.keys(rows), state.users.counts(rows)
-            noise = np.full((len(rows), 2), state.store.noise)
-        time.sleep(0)  # locks are not fair: let a waiting update in
-        each = np.zeros(len(rows), np.int64)
-        u = Side(own_tally[each], query.counts[each], query.noise[each])
-        found = estimate(params, u, Side(tallies, counts, noise), crossed)
-        alike = _has_overlap(found)
-        best_rows = np.concatenate([best_rows, rows[alike]])
-        best_keys = np.concatenate([best_keys, keys[alike]])
-        best = np.concatenate([best, _merit(params, found)[alike]])
-        order = _best(best, best_keys, limit)
-        best_rows, best_keys, best = best_rows[order], best_keys[order], best[order]
-        start = stop
-    with lock:
-        return state.users.names(best_rows)
+            found = Nominees(query, state.users.ids(rows), common, state.users.counts(rows))
+        present = found.ids.ends > found.ids.starts  # some may have left since they were matched
+        parts.append(found if present.all() else found.take(present.nonzero()[0]))
+    return Nominees.joined(parts)
 
 
-def rank(
-    params: Params,
-    user: Id,
-    others: dict[str, Id],
-    found: Estimates,
-    top: int,
-    *,
-    given: bool,
-    lag: int = 0,
-) -> list[Similarity]:
-    """The `top` of `others` (each id's text, and the id to echo), most similar first.
+def matches(
+    state: SketchState,
+    lock: AbstractContextManager[object],
+    probes: Digests,
+    criteria: Criteria,
+    exclude: U64 = NO_KEYS,
+    wanted: Callable[[], bool] = lambda: True,
+    after: I64 | None = None,
+) -> Iterator[tuple[I64, I64, F64]]:
+    """Queries, rows and common items: through the index for light probes, else by a scan.
 
-    Candidates that were `given` are listed even with nothing in common; those found are not.
+    A query's matches come together. Rows up to its entry in `after` may be left out.
     """
-    rows = np.arange(len(others)) if given else _has_overlap(found)
-    keys = texts(list(others)).keys(params.seed)
-    rows = rows[_best(_merit(params, found)[rows], keys[rows], top)]
-    ids = list(others.values())
-    hits = answers(found.take(rows), [user] * len(rows), [ids[row] for row in rows], lag)
-    return sorted(hits.tolist(), key=lambda hit: -hit.jaccard)
+
+    def scanned(query: int, folded: I64 | None = None) -> tuple[I64, I64, F64]:
+        probe = probes.take(np.array([query])).folded()
+        rows, common = scan(state, lock, probe, criteria, exclude, wanted, folded)
+        return np.full(len(rows), query), rows, common
+
+    store, runs = state.store, probes.runs
+    if not (runs and isinstance(store, AdaptiveStore)):
+        yield from map(scanned, range(len(probes)))
+        return
+    yield from map(scanned, runs.folded.nonzero()[0].tolist())
+    goal, done = Goal.of(criteria, criteria.top), 0
+    after = np.full(len(probes), -1) if after is None else after
+    build_index(store, state.users, lock)
+    while done < len(probes) and wanted():
+        if first := done:
+            time.sleep(0)  # locks are not fair: let a waiting update in
+        with lock:
+            _threads.scratch = getattr(_threads, "scratch", None) or Scratch.new()
+            scratch = _threads.scratch = _threads.scratch.with_room(state.users.end)
+            skip = state.users.find(exclude) if len(exclude) else np.zeros(0, np.int64)
+            found, done = best_matches(store, scratch, runs, after, skip[skip >= 0], goal, first)
+            unsure = _unsure_of_folded(state, runs, range(first, done), found, goal)
+        if unsure:
+            parts = [found[:3], *(scanned(query, store.folded_rows) for query in unsure)]
+            yield tuple(map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[misc]
+        else:
+            yield found[:3]
+
+
+def _unsure_of_folded(
+    state: SketchState, runs: Runs, queries: range, found: Matches, goal: Goal
+) -> list[int]:
+    """The queries whose lists a folded user might make, where no table says what they hold."""
+    store = state.store
+    assert isinstance(store, AdaptiveStore)
+    if not len(store.folded_rows) or state.params.repeats == "exact":
+        return []
+    smallest = np.maximum(state.users.counts(store.folded_rows).min(keepdims=True), 1)
+    bounds = found.queries.searchsorted(np.arange(queries.start, queries.stop + 1)).tolist()
+    unsure = []
+    for query, start, end in zip(queries, bounds, bounds[1:], strict=False):
+        floor = found.scores[start] if end - start == goal.limit else goal.min_score
+        size = int(runs.ends[query] - runs.starts[query])
+        if size and could_reach(goal.by, size, np.maximum(smallest, size), floor)[0]:
+            unsure.append(query)
+    return unsure
+
+
+def shortlist(
+    params: Params,
+    criteria: Criteria,
+    probes: Digests,
+    probe_keys: U64,
+    parts: Sequence[Nominees],
+    spread: bool,
+) -> Nominees:
+    """Of all the shards' nominees, those worth scoring, grouped by query. None is its own probe."""
+    found = Nominees.joined(parts)
+    keys = found.ids.keys(params.seed)
+    if spread or params.store != "adaptive":
+        found, keys = _added_up(found, keys)
+    merit = scores(
+        MEASURES.index(criteria.by), found.common, probes.counts[found.query], found.sizes
+    )
+    (others,) = (keys != probe_keys[found.query]).nonzero()
+    if params.store == "adaptive":
+        top = criteria.top + _SPARE_SCORED * spread
+        others = others[best_of_each(found.query[others], merit[others], keys[others], top)]
+    return found.take(others)
+
+
+def _added_up(found: Nominees, keys: U64) -> tuple[Nominees, U64]:
+    """One entry for each query and user."""
+    order = np.lexsort((keys, found.query))
+    found, keys = found.take(order), keys[order]
+    is_first = np.ones(len(keys), np.bool_)
+    is_first[1:] = (keys[1:] != keys[:-1]) | (found.query[1:] != found.query[:-1])
+    (firsts,) = is_first.nonzero()
+    common, sizes = (np.add.reduceat(column, firsts) for column in (found.common, found.sizes))
+    return replace(found.take(firsts), common=common, sizes=sizes), keys[firsts]

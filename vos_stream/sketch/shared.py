@@ -27,6 +27,7 @@ from vos_stream.sketch.jit import (
     scale,
     u64,
 )
+from vos_stream.sketch.measures import could_reach
 from vos_stream.sketch.users import UserTable
 
 _SCAN_READS = 1 << 19
@@ -78,11 +79,11 @@ class SharedStore:
             _read_words(self._array, self._users.keys(rows), words)
         return words
 
-    def screen(self, query: U64, count: int, rows: slice, floor: float) -> I64:
-        """The rows whose Jaccard with a set of `count` items could reach `floor`."""
-        sizes = self._users.counts(rows)
-        possible = (sizes > 0) & (np.minimum(sizes, count) >= floor * np.maximum(sizes, count))
-        return np.flatnonzero(possible) + int(rows.start)
+    def screen(self, query: U64, count: int, rows: slice, by: int, floor: float) -> I64:
+        """The rows whose score with a set of `count` items could reach `floor`."""
+        return np.flatnonzero(could_reach(by, count, self._users.counts(rows), floor)) + int(
+            rows.start
+        )
 
     def tally_against(self, query: U64, rows: I64) -> tuple[I32, I32]:
         """The tallies of these rows' digests, and of their XOR with the one in `query`."""
@@ -94,7 +95,7 @@ class SharedStore:
         self._array ^= other._array
         self._count_ones()
 
-    def dump(self) -> Arrays:
+    def dump(self, rows: I64) -> Arrays:
         return {"bits": self._array}
 
     def restore(self, arrays: Arrays) -> None:

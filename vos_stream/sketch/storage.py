@@ -1,4 +1,4 @@
-"""The file format of saved sketches and checkpoints. docs/file-format.md describes it."""
+"""The file format of saved sketches and checkpoints. docs/method.md describes it."""
 
 import contextlib
 import hashlib
@@ -21,9 +21,9 @@ from vos_stream.sketch.geometry import geometry_of
 from vos_stream.sketch.params import Params
 from vos_stream.sketch.state import SketchState
 
-VERSION = 1
+VERSION = 2
 TEMPORARY_SUFFIX = ".tmp"
-_MAGIC = b"\x89VOS\r\n\x1a\n"
+MAGIC = b"\x89VOS\r\n\x1a\n"
 _PREFIX = struct.Struct("<8sII")  # magic, version, length of the header
 _CHECKSUM = struct.Struct("<I")  # CRC-32 of all that precedes it
 _MAX_HEADER = 1 << 16
@@ -72,11 +72,7 @@ def write(path: Path, state: SketchState, source: dict[str, Any] | None = None) 
     temporary = path.with_name(f"{path.name}.{secrets.token_hex(4)}{TEMPORARY_SUFFIX}")
     try:
         with temporary.open("xb") as file:
-            checksum = 0
-            for block in _blocks(state, source):
-                checksum = zlib.crc32(block, checksum)
-                file.write(block)
-            file.write(_CHECKSUM.pack(checksum))
+            dump(file, state, source)
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(path)
@@ -85,6 +81,14 @@ def write(path: Path, state: SketchState, source: dict[str, Any] | None = None) 
             temporary.unlink()
         raise
     sync_folder(path.parent)
+
+
+def dump(file: BinaryIO, state: SketchState, source: dict[str, Any] | None = None) -> None:
+    checksum = 0
+    for block in _blocks(state, source):
+        checksum = zlib.crc32(block, checksum)
+        file.write(block)
+    file.write(_CHECKSUM.pack(checksum))
 
 
 def sync_folder(folder: Path) -> None:
@@ -100,7 +104,7 @@ def _blocks(state: SketchState, source: dict[str, Any] | None) -> Iterator[bytes
     arrays = state.dump()
     listing = [_Array(name, array.dtype.str, len(array)) for name, array in arrays.items()]  # type: ignore[arg-type]
     header = msgspec.json.encode(Header(state.params, _scheme(state.params), listing, source))
-    yield _PREFIX.pack(_MAGIC, VERSION, len(header)) + header
+    yield _PREFIX.pack(MAGIC, VERSION, len(header)) + header
     compressor = zstandard.ZstdCompressor(level=1).compressobj()
     for array in arrays.values():
         data = array.view(np.uint8).data
@@ -110,21 +114,26 @@ def _blocks(state: SketchState, source: dict[str, Any] | None) -> Iterator[bytes
 
 
 def read_header(path: Path) -> Header:
-    """The header of a file whose checksum holds."""
     with path.open("rb") as file:
-        return _verified_header(file)
+        return load_header(file)
 
 
 def read(path: Path) -> tuple[SketchState, Header]:
     with path.open("rb") as file:
-        header = _verified_header(file)
-        return SketchState.restore(header.params, _read_arrays(file, header)), header
+        return load(file)
 
 
-def _verified_header(file: BinaryIO) -> Header:
-    size = os.fstat(file.fileno()).st_size
+def load(file: BinaryIO) -> tuple[SketchState, Header]:
+    header = load_header(file)
+    return SketchState.restore(header.params, _read_arrays(file, header)), header
+
+
+def load_header(file: BinaryIO) -> Header:
+    """The header of a file whose checksum holds."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
     prefix = file.read(_PREFIX.size)
-    require(_MAGIC.startswith(prefix[: len(_MAGIC)]), "it is not a vos-stream file")
+    require(MAGIC.startswith(prefix[: len(MAGIC)]), "it is not a vos-stream file")
     require(size >= _PREFIX.size + _CHECKSUM.size, "it is cut short")
     # The checksum comes first, so that a flipped bit is never taken for a newer version.
     checksum, end = zlib.crc32(prefix), size - _CHECKSUM.size
@@ -134,10 +143,10 @@ def _verified_header(file: BinaryIO) -> Header:
     _, version, length = _PREFIX.unpack(prefix)
     if version > VERSION:
         raise NewerFormatError(
-            f"{file.name} has format version {version}, and this release reads up to {VERSION}. "
-            "Upgrade vos-stream."
+            f"{getattr(file, 'name', 'The sketch')} has format version {version}, and this "
+            f"release reads up to {VERSION}. Upgrade vos-stream."
         )
-    require(version == VERSION and length <= _MAX_HEADER, "its header is impossible")
+    require(version >= 1 and length <= _MAX_HEADER, "its header is impossible")
     file.seek(_PREFIX.size)
     try:
         header = msgspec.json.decode(file.read(length), type=Header)

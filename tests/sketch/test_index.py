@@ -1,0 +1,174 @@
+"""Search on the adaptive store, against exact sets."""
+
+import math
+import random
+import threading
+
+import numpy as np
+import pytest
+
+from tests.support.streams import churn, exact_sets
+from vos_stream import Sketch, VosError
+from vos_stream.evaluation.synthetic import follow_graph
+from vos_stream.messages.events import Event
+from vos_stream.sketch.criteria import MEASURES
+
+
+def score(by, mine, theirs):
+    common = len(mine & theirs)
+    sizes = {
+        "jaccard": len(mine | theirs),
+        "cosine": math.sqrt(len(mine) * len(theirs)),
+        "common": 1,
+        "containment": len(mine),
+    }
+    return common and common / sizes[by]
+
+
+def best(sets, user, top, by, min_score=0, min_common=1, exclude=()):
+    scores = [
+        score(by, sets[user], items)
+        for other, items in sets.items()
+        if other != user and other not in exclude and len(sets[user] & items) >= min_common
+    ]
+    return sorted((s for s in scores if s >= min_score), reverse=True)[:top]
+
+
+def adaptive(events, **settings):
+    sketch = Sketch(store="adaptive", **settings)
+    sketch.update(*zip(*events, strict=True))
+    return sketch
+
+
+def graph(users=1500, edges=20_000):
+    """Communities, and one item that nearly everyone follows."""
+    columns = follow_graph(users, edges)
+    events = [Event(str(u), str(i), True) for u, i in zip(*columns, strict=True)]
+    return events + [Event(str(user), "hub", True) for user in range(users) if user % 9]
+
+
+@pytest.mark.parametrize("by", MEASURES)
+def test_the_index_keeps_up_with_follows_unfollows_and_users_who_leave(by):
+    rng, sketch = random.Random(by), Sketch(store="adaptive")
+    events, start = churn(MEASURES.index(by), 40_000, users=6000, items=60), 0
+    sketch.similar("u0")
+    while start < len(events):
+        batch = events[start : start + rng.choice([1, 30, 5000])]
+        sketch.update(*zip(*batch, strict=True))
+        sets = exact_sets(events[: (start := start + len(batch))])
+        for user in {batch[-1].user, rng.choice(list(sets))}:
+            hits = sketch.similar(user, 7, by=by)
+            assert [getattr(hit, by) for hit in hits] == pytest.approx(best(sets, user, 7, by))
+            assert [hit.common for hit in hits] == [len(sets[user] & sets[h.other]) for h in hits]
+
+
+@pytest.mark.parametrize("by", MEASURES)
+def test_minimums_and_exclusions_hold_with_a_popular_item(by):
+    events, rng = graph(), random.Random(by)
+    sets, sketch = exact_sets(events), adaptive(events)
+    for user in rng.sample(sorted(sets), 25):
+        exclude = [hit.other for hit in sketch.similar(user, 3, by=by)] + ["nobody"]
+        floor = rng.choice([0, 2] if by == "common" else [0, 0.1, 0.3])
+        asked = {"min_score": floor, "min_common": rng.choice([1, 2]), "exclude": exclude}
+        top = rng.choice([1, 10, 10**9])
+        hits = sketch.similar(user, top, by=by, **asked)
+        assert [getattr(h, by) for h in hits] == pytest.approx(best(sets, user, top, by, **asked))
+        assert not {hit.other for hit in hits} & {user, *exclude}
+
+
+def test_only_those_who_search_have_an_index_and_it_sheds_unfollows():
+    users, items = follow_graph(5000, 100_000)
+    sketch = Sketch(store="adaptive")
+    sketch.update(users, items)
+    sketch.similar(users[0], candidates=users[:5])
+    assert sketch._state.store.index is None
+    sketch.similar(users[0])
+    index = sketch._state.store.index
+    for round_ in range(1, 6):
+        sketch.update(users, items, follows=False)
+        sketch.update(users, items := items + (round_ << 32))
+        index.wait()
+        assert 4 * len(users) * 0.9 < index.nbytes < 6 * len(users)
+
+
+def test_searches_beside_updates_leave_the_index_whole():
+    events, sketch = graph(), Sketch(store="adaptive")
+    sketch.update(*zip(*events[:9000], strict=True))
+    searchers = [threading.Thread(target=sketch.similar, args=["1"]) for _ in range(3)]
+    for thread in searchers:
+        thread.start()
+    for start in range(9000, len(events), 100):
+        sketch.update(*zip(*events[start : start + 100], strict=True))
+    for thread in searchers:
+        thread.join()
+    sets = exact_sets(events)
+    for user in sorted(sets)[:40]:
+        found = [hit.jaccard for hit in sketch.similar(user)]
+        assert found == pytest.approx(best(sets, user, 10, "jaccard"))
+
+
+@pytest.mark.filterwarnings("ignore::vos_stream.VosWarning")
+@pytest.mark.parametrize("repeats", ["exact", "off"])
+def test_folded_users_are_found_and_find_others(repeats):
+    events = [Event("light", f"i{n}", True) for n in range(200)]
+    events += [Event(f"whale{k}", f"i{n + 50 * k}", True) for k in range(3) for n in range(3000)]
+    events += [Event(f"stranger{k}", f"{k}-{n}", True) for k in range(9) for n in range(3000)]
+    sketch = adaptive(events, repeats=repeats)
+    whales = ["whale0", "whale1", "whale2"]
+    assert [hit.other for hit in sketch.similar("light", 3, by="common")] == whales
+    assert [hit.other for hit in sketch.similar("whale0", 3)] == [*whales[1:], "light"]
+    assert len(sketch.similar("light", 10, by="common")) == 3
+    pairs = sketch.pairs(min_score=0.04)
+    assert sorted(map(sorted, zip(pairs.user, pairs.other, strict=True))) == sorted(
+        [["light", whale] for whale in whales[:2]] + [whales[:2], whales[1:], whales[::2]]
+    )
+
+
+@pytest.mark.parametrize("by", MEASURES)
+def test_search_is_right_when_edges_are_spread_over_shards(by):
+    events, rng = graph(), random.Random(0)
+    rng.shuffle(events)
+    sets = exact_sets(events)
+    sketch = Sketch._combined([adaptive(events[n::12])._state for n in range(12)])
+    for user in rng.sample(sorted(sets), 20):
+        found = [getattr(hit, by) for hit in sketch.similar(user, by=by)]
+        assert found == pytest.approx(best(sets, user, 10, by))
+
+
+@pytest.mark.parametrize("by", MEASURES)
+def test_pairs_over_a_threshold_are_the_exact_ones(by):
+    events, floor = graph(400, 5000), 4 if by == "common" else 0.25
+    sets = exact_sets(events)
+    found = adaptive(events).pairs(min_score=floor, by=by)
+    listed = list(zip(found.user, found.other, strict=True))
+    if by != "containment":
+        listed += [pair[::-1] for pair in listed]
+    truth = [(u, v) for u in sets for v in sets if u != v and score(by, sets[u], sets[v]) >= floor]
+    assert truth
+    assert sorted(listed) == sorted(truth)
+
+
+@pytest.mark.parametrize("by", MEASURES)
+def test_each_users_best_pairs_are_their_search(by):
+    sketch = adaptive(graph())
+    lists = {}
+    for pair in sketch.pairs(top=3, by=by).tolist():
+        lists.setdefault(pair.user, []).append(pair)
+    assert len(lists) > 1400
+    for user in sketch.users()[::15]:
+        assert lists.get(user, []) == sketch.similar(user, 3, by=by)
+
+
+def test_identical_users_come_in_bounded_blocks():
+    sketch = Sketch(store="adaptive")
+    sketch.update(np.repeat(np.arange(1500), 3), np.tile(np.arange(3), 1500))
+    sizes = [len(block) for block in sketch._pair_blocks(min_score=1)]
+    assert sum(sizes) == 1500 * 1499 // 2
+    assert max(sizes) < 20_000
+
+
+def test_pairs_of_nothing_are_empty_and_other_stores_refuse():
+    assert len(Sketch(store="adaptive").pairs()) == 0
+    for store in ("shared", "packed"):
+        with pytest.raises(VosError, match="adaptive store"):
+            Sketch("1MiB", store=store).pairs(min_score=0.5)

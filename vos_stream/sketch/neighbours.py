@@ -1,0 +1,378 @@
+"""A light user's best matches, through the index: the cost follows their neighbourhood.
+
+Hits are counted over the user's items, the rarest first. A count is an upper bound on the common
+items, so only a user whose bound could make the list is compared, run against run. The most
+popular items are skipped once no user who is still unseen could make the list.
+"""
+
+import time
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+import numpy as np
+
+from vos_stream.sketch.adaptive import AdaptiveStore, Sets
+from vos_stream.sketch.arena import CELL, ONES, START
+from vos_stream.sketch.arrays import with_room
+from vos_stream.sketch.criteria import MEASURES, Criteria
+from vos_stream.sketch.digests import LONGEST_RUN
+from vos_stream.sketch.index import (
+    EVERY_ROW,
+    Index,
+    Tiers,
+    first_from,
+    item_hash,
+    main_span,
+    row_bits_of,
+)
+from vos_stream.sketch.jit import (
+    F64,
+    I64,
+    U16,
+    U32,
+    Word,
+    bit_length,
+    i64,
+    inline,
+    kernel,
+    prefetch,
+    scale,
+    u64,
+)
+from vos_stream.sketch.measures import score
+from vos_stream.sketch.repeats import edge_key, slot_of
+from vos_stream.sketch.runs import Runs, count_common
+from vos_stream.sketch.users import COUNT, KEY, UserTable
+
+_JUDGED = 0xFFFF  # in place of a count
+_COMPARISON = 24  # comparing two runs costs about as much as counting this many hits
+_WORK = 1 << 20  # hits counted in one call: a few milliseconds
+_FOUND = 1 << 14  # matches that one call may return, beside those of its last user
+
+
+class Scratch(NamedTuple):
+    """One searching thread's working memory. Between searches every count is 0."""
+
+    counts: U16
+    seen: U32
+    spans: I64
+    order: I64
+
+    @staticmethod
+    def new() -> "Scratch":
+        spans, order = np.empty((LONGEST_RUN, 2), np.int64), np.empty(LONGEST_RUN, np.int64)
+        return Scratch(np.zeros(0, np.uint16), np.empty(0, np.uint32), spans, order)
+
+    def with_room(self, rows: int) -> "Scratch":
+        if rows < len(self.counts):
+            return self
+        counts = with_room(self.counts, rows + 1)
+        return self._replace(counts=counts, seen=np.empty(len(counts), np.uint32))
+
+
+class Matches(NamedTuple):
+    """Grouped by query. Within a group they are a heap, with the worst match first."""
+
+    queries: I64
+    rows: I64
+    common: F64
+    scores: F64
+
+
+class Goal(NamedTuple):
+    by: int
+    limit: int
+    min_score: float
+    min_common: float
+
+    @staticmethod
+    def of(criteria: Criteria, limit: int) -> "Goal":
+        by = MEASURES.index(criteria.by)
+        return Goal(by, limit, criteria.min_score, max(criteria.min_common, 1.0))
+
+
+def build_index(
+    store: AdaptiveStore, users: UserTable, lock: AbstractContextManager[object]
+) -> None:
+    """Enter the rows a few thousand at a time, so that updates and pair queries go on."""
+    while not (store.index and store.index.covered == EVERY_ROW):
+        with lock:
+            index = store.index = store.index or Index()
+            try:
+                rows = np.arange(
+                    index.covered, min(index.covered + store.scan_rows // 32, users.end)
+                )
+                runs = store.runs(rows)
+                index.covered = int(rows[-1]) + 1 if len(rows) else EVERY_ROW
+                owners = np.repeat(rows, runs.lengths)
+                index.note(owners, runs.listed(), np.ones(len(owners), np.uint8))
+            except BaseException:  # part of a step may be missing
+                store.index = None
+                raise
+        time.sleep(0)  # locks are not fair: let a waiting update in
+        if index.covered == EVERY_ROW:
+            index.wait()
+
+
+def best_matches(
+    store: AdaptiveStore,
+    scratch: Scratch,
+    runs: Runs,
+    after: I64,
+    skip: I64,
+    goal: Goal,
+    first: int,
+) -> tuple[Matches, int]:
+    """The matches of some runs from `first` on, and the first run that is still to do.
+
+    Only rows beyond a run's `after` are matched, and none in `skip`. Folded users are matched too
+    if the exact filter's table can say what they hold.
+    """
+    assert store.index
+    room = min(goal.limit * (len(after) - first), goal.limit + _FOUND)
+    found = Matches(*np.empty((2, room), np.int64), *np.empty((2, room)))
+    done, size = _search(
+        store.index.tiers(),
+        store.sets,
+        store.folded_rows,
+        scratch,
+        runs.fingerprints,
+        runs.starts,
+        runs.ends,
+        after,
+        skip,
+        goal,
+        first,
+        found,
+    )
+    return Matches(*(column[:size] for column in found)), done  # type: ignore[arg-type]
+
+
+@inline
+def _is_worse(users: I64, a: Word, a_row: Word, b: Word, b_row: Word) -> Word:
+    """Ties go by the hash of the id, which does not depend on the order of arrival."""
+    return a < b or (a == b and u64(users[a_row, KEY]) > u64(users[b_row, KEY]))
+
+
+@inline
+def _could_enter(
+    users: I64,
+    goal: Goal,
+    found: Matches,
+    top: Word,
+    size: Word,
+    row: Word,
+    common: Word,
+    value: Word,
+) -> Word:
+    if common < goal.min_common or value < goal.min_score:
+        return False
+    return size < goal.limit or _is_worse(users, found.scores[top], found.rows[top], value, row)
+
+
+@inline
+def _enter(
+    users: I64,
+    goal: Goal,
+    found: Matches,
+    top: Word,
+    size: Word,
+    row: Word,
+    common: Word,
+    value: Word,
+) -> Word:
+    """Put a match on the heap that begins at `top`, in the worst one's place if that is full."""
+    _, rows, commons, scores = found
+    at = size if size < goal.limit else 0
+    while True:
+        if size < goal.limit:
+            to = top + ((at - 1) >> 1)
+            if at == 0 or _is_worse(users, scores[to], rows[to], value, row):
+                break
+        else:
+            to = top + 2 * at + 1
+            if to + 1 < top + size:
+                to += i64(_is_worse(users, scores[to + 1], rows[to + 1], scores[to], rows[to]))
+            if to >= top + size or _is_worse(users, value, row, scores[to], rows[to]):
+                break
+        rows[top + at], commons[top + at], scores[top + at] = rows[to], commons[to], scores[to]
+        at = to - top
+    rows[top + at], commons[top + at], scores[top + at] = row, common, value
+    return min(size + 1, goal.limit)
+
+
+@inline
+def _order_items(tiers: Tiers, scratch: Scratch, run: U32) -> Word:
+    """Find each item's entries, and order the items by the bit length of their number."""
+    spans, order, total, lengths = scratch.spans, scratch.order, 0, 0
+    for i in range(len(run)):
+        spans[i, 0], spans[i, 1] = main_span(tiers, item_hash(run[i]))
+        prefetch(
+            tiers.buckets,
+            item_hash(run[min(i + 4, len(run) - 1)]) >> (32 - row_bits_of(tiers.buckets)),
+        )
+        total += spans[i, 1] - spans[i, 0]
+        lengths |= 1 << bit_length(spans[i, 1] - spans[i, 0])
+    placed = 0
+    for length in range(bit_length(lengths)):
+        for i in range(len(run) * (lengths >> length & 1)):
+            if bit_length(spans[i, 1] - spans[i, 0]) == length:
+                order[placed] = i
+                placed += 1
+    return total
+
+
+@inline
+def _hit(scratch: Scratch, seen: Word, row: Word) -> Word:
+    count = scratch.counts[u64(row)]
+    scratch.seen[u64(seen)] = row
+    scratch.counts[u64(row)] = count + (count < LONGEST_RUN)
+    return seen + i64(count == 0)
+
+
+@inline
+def _count_item(
+    tiers: Tiers, scratch: Scratch, seen: Word, item: Word, hashed: Word, after: Word
+) -> Word:
+    row_mask = (1 << row_bits_of(tiers.buckets)) - 1
+    start, end = scratch.spans[item, 0], scratch.spans[item, 1]
+    if after >= 0 and start < end:
+        least = (i64(tiers.entries[start]) & ~row_mask) + after + 1
+        start = first_from(tiers.entries, start, end, least)
+    for at in range(start, end):
+        seen = _hit(scratch, seen, i64(tiers.entries[u64(at)]) & row_mask)
+    for stretch in range(len(tiers.stretches) - 1):
+        end = tiers.stretches[stretch + 1]
+        at = first_from(tiers.tail, tiers.stretches[stretch], end, (hashed << 32) + 2 * after + 2)
+        while at < end and tiers.tail[at] >> 32 == hashed:
+            if not tiers.tail[at] & 1:
+                seen = _hit(scratch, seen, (tiers.tail[at] & 0xFFFFFFFF) >> 1)
+            at += 1
+    return seen
+
+
+@inline
+def _judge(
+    sets: Sets,
+    scratch: Scratch,
+    rows: U32,
+    run: U32,
+    uncounted: Word,
+    goal: Goal,
+    found: Matches,
+    top: Word,
+    size: Word,
+) -> Word:
+    """Compare the rows that could make the list, if they held every item not yet counted."""
+    _, runs, blocks, folded, users, _ = sets
+    mine, needed = len(run), 0
+    for i in range(len(rows)):
+        row = i64(rows[i])
+        most = min(i64(scratch.counts[row]) + uncounted, mine)
+        scratch.counts[row] = _JUDGED
+        if most < needed:
+            continue
+        prefetch(blocks, 2 * i64(rows[min(i + 16, len(rows) - 1)]))
+        theirs = i64(blocks[row, ONES]) // 2
+        most = min(most, theirs)
+        bound = score(goal.by, float(most), mine, theirs)
+        if not _could_enter(users, goal, found, top, size, row, most, bound) or folded[row]:
+            continue
+        at = CELL // 2 * i64(blocks[row, START])
+        common = count_common(run, i64(0), mine, runs, at, at + theirs)
+        value = score(goal.by, float(common), mine, theirs)
+        if _could_enter(users, goal, found, top, size, row, common, value):
+            size = _enter(users, goal, found, top, size, row, common, value)
+            while not _is_enough(goal, found, top, size, needed, mine):
+                needed += 1
+    return size
+
+
+@inline
+def _is_enough(goal: Goal, found: Matches, top: Word, size: Word, common: Word, mine: Word) -> Word:
+    """Whether any user with this many common items could make the list."""
+    floor = goal.min_score if size < goal.limit else found.scores[top]
+    return common >= goal.min_common and score(goal.by, float(common), mine, common) >= floor
+
+
+@inline
+def _judge_folded(
+    sets: Sets,
+    scratch: Scratch,
+    rows: I64,
+    run: U32,
+    after: Word,
+    goal: Goal,
+    found: Matches,
+    top: Word,
+    size: Word,
+) -> Word:
+    users, table, mine = sets.users, sets.table, len(run)
+    for row in rows:
+        key, theirs = u64(users[row, KEY]), users[row, COUNT]
+        most = min(mine, theirs)
+        bound = score(goal.by, float(most), mine, theirs)
+        if row <= after or not sets.folded[row] or scratch.counts[row] == _JUDGED:
+            continue
+        if _could_enter(users, goal, found, top, size, row, most, bound):
+            common = 0
+            for i in range(mine):
+                prefetch(table, scale(edge_key(key, u64(run[i])), len(table)))
+            for i in range(mine):
+                edge = edge_key(key, u64(run[i]))
+                common += i64(table[slot_of(table, edge)] == edge)
+            value = score(goal.by, float(min(common, most)), mine, theirs)
+            if _could_enter(users, goal, found, top, size, row, common, value):
+                size = _enter(users, goal, found, top, size, row, common, value)
+    return size
+
+
+@kernel
+def _search(
+    tiers: Tiers,
+    sets: Sets,
+    folded_rows: I64,
+    scratch: Scratch,
+    fingerprints: U32,
+    starts: I64,
+    ends: I64,
+    after: I64,
+    skip: I64,
+    goal: Goal,
+    first: int,
+    found: Matches,
+) -> tuple[int, int]:
+    for row in skip:
+        scratch.counts[row] = _JUDGED
+    query, top, work = first, i64(0), 0
+    while query < len(starts) and top + goal.limit <= len(found.rows) and work < _WORK:
+        run = fingerprints[starts[query] : ends[query]]
+        left = _order_items(tiers, scratch, run)
+        seen = judged = size = i64(0)
+        for done in range(len(run) + 1):
+            uncounted = len(run) - done
+            item = scratch.order[min(done, max(len(run) - 1, 0))]
+            entries = scratch.spans[item, 1] - scratch.spans[item, 0] if uncounted else 0
+            # Judging early may show that the rest need no counting, if it does not cost more.
+            hopeless = not _is_enough(goal, found, top, size, uncounted, len(run))
+            if not uncounted or (left if hopeless else entries) > _COMPARISON * (seen - judged):
+                rows = scratch.seen[judged:seen]
+                size = _judge(sets, scratch, rows, run, uncounted, goal, found, top, size)
+                judged = seen
+                if not _is_enough(goal, found, top, size, uncounted, len(run)):
+                    break
+            seen = _count_item(tiers, scratch, seen, item, item_hash(run[item]), after[query])
+            left -= entries
+            work += entries + _COMPARISON
+        for i in range(seen):
+            scratch.counts[scratch.seen[i]] = 0
+        if len(sets.table):
+            size = _judge_folded(
+                sets, scratch, folded_rows, run, after[query], goal, found, top, size
+            )
+        for at in range(top, top + size):
+            found.queries[at] = query
+        query, top, work = query + 1, top + size, work + len(folded_rows)
+    for row in skip:
+        scratch.counts[row] = 0
+    return query, top

@@ -1,0 +1,87 @@
+"""All similar pairs: every user's search, on every core, a bounded block at a time."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+
+import numpy as np
+
+from vos_stream.sketch import search
+from vos_stream.sketch.adaptive import AdaptiveStore
+from vos_stream.sketch.compare import with_replaced
+from vos_stream.sketch.criteria import Criteria
+from vos_stream.sketch.estimator import Estimates
+from vos_stream.sketch.ids import IdType, typed
+from vos_stream.sketch.jit import I64
+from vos_stream.sketch.neighbours import build_index
+from vos_stream.sketch.nominees import names_of
+from vos_stream.sketch.results import Similarities
+from vos_stream.sketch.scores import answers
+from vos_stream.sketch.shards import Shards
+from vos_stream.sketch.state import SketchState
+
+EVERYONE = 1 << 40  # as `top`
+_USERS_A_TURN = 1024
+_MAX_THREADS = 8
+
+_Block = tuple[I64, I64, Estimates]
+
+
+def pair_blocks(
+    state: SketchState, criteria: Criteria, id_type: IdType, progress: Callable[[float], None]
+) -> Iterator[Similarities]:
+    """Each user's list, whole within one block. The state must not change meanwhile.
+
+    With `top=EVERYONE` a pair comes once, unless its measure depends on which user is first.
+    """
+    assert isinstance(state.store, AdaptiveStore)
+    build_index(state.store, state.users, nullcontext())
+    rows, names = state.users.in_use(), np.zeros(state.users.end, object)
+    names[rows] = typed(names_of(state.users.ids(rows)), id_type)
+    if id_type is int:
+        with suppress(OverflowError):  # larger ones stay Python's own
+            names = names.astype(np.int64)
+    turns = [rows[at : at + _USERS_A_TURN] for at in range(0, len(rows), _USERS_A_TURN)]
+    threads, finished = min(os.cpu_count() or 1, _MAX_THREADS), []
+
+    def work(share: list[I64]) -> Iterator[_Block]:
+        for turn in share:
+            yield from _blocks(state, criteria, turn)
+            finished.append(len(turn))
+
+    def step(blocks: Iterator[_Block]) -> tuple[Iterator[_Block], Similarities | None]:
+        block = next(blocks, None)
+        return blocks, block and answers(block[2], names[block[0]], names[block[1]])
+
+    with ThreadPoolExecutor(threads, "pairs") as pool:
+        steps = deque(pool.submit(step, work(turns[n::threads])) for n in range(threads))
+        while steps:
+            blocks, pairs = steps.popleft().result()
+            progress(sum(finished) / max(len(rows), 1))
+            if pairs is not None:
+                steps.append(pool.submit(step, blocks))
+                if len(pairs):
+                    yield pairs
+
+
+def _blocks(state: SketchState, criteria: Criteria, rows: I64) -> Iterator[_Block]:
+    users, store = state.users, state.store
+    assert isinstance(store, AdaptiveStore)
+    once = criteria.top == EVERYONE and criteria.by != "containment"
+    wider = replace(criteria, top=min(criteria.top + 1, users.end))  # a user matches themselves
+    probes, after = state.read(users.keys(rows)).digests, rows if once else None
+    for query, others, common in search.matches(state, nullcontext(), probes, wider, after=after):
+        listed = others > rows[query] if once else others != rows[query]
+        mine, others, common = rows[query[listed]], others[listed], common[listed]
+        sides = [(store.runs(side), users.counts(side)) for side in (mine, others)]
+        (ours, our_items), (theirs, their_items) = sides
+        whole = (ours.lengths == our_items) & (theirs.lengths == their_items)
+        found = Estimates.exact(our_items, their_items, common, whole)
+        if len(rough := (ours.folded | theirs.folded).nonzero()[0]):
+            estimated = Shards([state]).compare(users.keys(mine[rough]), users.keys(others[rough]))
+            found = with_replaced(found, rough, [estimated])
+        hits = search.rank(state.params, criteria, mine, users.keys(others), found, given=False)
+        yield mine[hits], others[hits], found.take(hits)

@@ -1,0 +1,86 @@
+"""Answers from sketches that are all in this process: one, or the shards of one service."""
+
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import nullcontext
+
+import numpy as np
+
+from vos_stream.sketch import search
+from vos_stream.sketch.compare import compare
+from vos_stream.sketch.criteria import Criteria
+from vos_stream.sketch.digests import Digests, combine, is_spread
+from vos_stream.sketch.estimator import Estimates
+from vos_stream.sketch.jit import I64, U64
+from vos_stream.sketch.nominees import names_of
+from vos_stream.sketch.state import SketchState
+
+_DIGEST_BYTES = 32 << 20  # read from a store at a time
+
+
+class Shards:
+    """The caller keeps the states from changing."""
+
+    def __init__(self, states: Sequence[SketchState]) -> None:
+        self.states = states
+        self.params, self._geometry = states[0].params, states[0].geometry
+        self.spread = False  # whether a user was ever found in two shards
+
+    def read(self, keys: U64) -> Digests:
+        parts = [state.read(keys) for state in self.states]
+        self.spread = self.spread or is_spread(parts)
+        return combine(len(keys), self._geometry, parts)
+
+    def users(self) -> list[str]:
+        items: Counter[str] = Counter()
+        for state in self.states:
+            rows = state.users.in_use()
+            names, counts = names_of(state.users.ids(rows)), state.users.counts(rows).tolist()
+            items.update(dict(zip(names, counts, strict=True)))
+        return [name for name, count in items.items() if count > 0]
+
+    def compare(self, users: U64, others: U64) -> Estimates:
+        """Read each user's digest once, halving the batch until its digests fit the budget."""
+        keys, rows = np.unique(np.concatenate([users, others]), return_inverse=True)
+        if len(keys) * self._geometry.words * 8 <= _DIGEST_BYTES:
+            return compare(self.params, self.read(keys), *rows.reshape(2, -1))
+        half = len(users) // 2
+        parts = (users[:half], others[:half]), (users[half:], others[half:])
+        return Estimates.joined([self.compare(*part) for part in parts])
+
+    def rank(
+        self, key: U64, others: U64, criteria: Criteria, *, given: bool
+    ) -> tuple[I64, Estimates]:
+        """Which of these distinct others to list for one user, and their estimates."""
+        query, parts = np.zeros(len(others), np.int64), []
+        step = max(_DIGEST_BYTES // (8 * self._geometry.words), 1)
+        for start in range(0, max(len(others), 1), step):
+            digests = self.read(np.concatenate([key, others[start : start + step]]))
+            rows = np.arange(1, len(digests))
+            parts.append(compare(self.params, digests, query[: len(rows)], rows))
+        found = parts[0] if len(parts) == 1 else Estimates.joined(parts)
+        hits = search.rank(self.params, criteria, query, others, found, given=given)
+        return hits, found.take(hits)
+
+    def similar(
+        self, key: U64, probe: Digests, criteria: Criteria, exclude: U64
+    ) -> tuple[list[str], Estimates, str | None]:
+        """Nominate, shortlist, score and rank. Returns the hits, their estimates and a warning."""
+        spread = self.spread
+        parts = [
+            search.nominate(state, nullcontext(), probe, criteria, exclude, spread)
+            for state in self.states
+        ]
+        nominees = search.shortlist(self.params, criteria, probe, key, parts, spread)
+        hits, found = self.rank(key, nominees.ids.keys(self.params.seed), criteria, given=False)
+        if self.spread != spread:
+            return self.similar(key, probe, criteria, exclude)
+        warning = search.warning(
+            self.params,
+            found,
+            light=bool(probe.runs and not probe.runs.folded[0]),
+            users=sum(len(state.users) for state in self.states),
+            folded=sum(state.folded_users for state in self.states),
+            spread=spread,
+        )
+        return names_of(nominees.ids.take(hits)), found, warning
