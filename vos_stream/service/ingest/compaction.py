@@ -7,7 +7,7 @@ was longer ago, and only where offsets are absent from the log.
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from vos_stream.errors import VosError
 from vos_stream.kafka.topics import End
@@ -37,8 +37,6 @@ class CompactionGuard:
 
     def admit(self, shard: Shard) -> None:
         self._progress[shard.partition] = _Progress(replaying=shard.saved is None)
-        if shard.saved is None:
-            _complete(shard, time.time())
 
     def note_progress(self, shards: list[Shard]) -> None:
         if self._readings is self._monitor.readings:
@@ -48,7 +46,7 @@ class CompactionGuard:
             progress, latest = self._progress[shard.partition], self._readings.get(shard.partition)
             for end in (progress.goal, latest):
                 if end and shard.position.offset >= end.offset:
-                    _complete(shard, end.read_at)
+                    shard.complete_at = max(shard.complete_at, end.read_at)
                     progress.replaying, progress.goal = False, None
             if latest and shard.position.offset < latest.offset:
                 progress.goal = progress.goal or latest
@@ -60,7 +58,7 @@ class CompactionGuard:
             return False
         kept = policy.tombstone_seconds if policy else _KAFKA_DEFAULT
         least = _LEAST_REPLAY_SECONDS if replaying else _LEAST_SECONDS
-        if time.time() - shard.provenance.complete_at <= max(kept, least):
+        if time.time() - shard.complete_at <= max(kept, least):
             return False
         if replaying:
             raise VosError(
@@ -74,8 +72,3 @@ class CompactionGuard:
             delete_retention_seconds=kept,
         )
         return True
-
-
-def _complete(shard: Shard, at: float) -> None:
-    if at > shard.provenance.complete_at:
-        shard.provenance = replace(shard.provenance, complete_at=at)

@@ -1,6 +1,7 @@
 """A shard: the sketch of a prefix of one partition, and the offset at which that prefix ends."""
 
 import threading
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -30,6 +31,8 @@ class Shard:
     saved: Position | None = None  # what the newest checkpoint holds
     saved_at: float = 0.0  # when that was last known to be all of the shard
     provenance: Provenance = field(default_factory=Provenance)
+    # The Unix time up to which it has missed nothing that compaction could remove.
+    complete_at: float = field(default_factory=time.time)
     leader_epoch: int | None = None  # of the partition's leader, as the monitor last saw it
     checked_epoch: int | None = None  # of the last leader found to hold all that was applied
     torn: bool = False  # an update failed half way
