@@ -91,9 +91,9 @@ def detect_layout(sample: Sequence[Line], options: FileOptions, report: Report) 
             "Give --user-column and --item-column"
         )
     check_columns(body, telling, columns, options, report.warn)
-    header = f"header on line {start}" if names else "no header"
+    heading = f"header on line {start}" if names else "no header"
     described = columns.describe(names, options)
-    report.announce(f"{separator_name(splitter.separator)}-separated, {header}; {described}")
+    report.announce(f"{separator_name(splitter.separator)}-separated, {heading}; {described}")
     others = [] if spread else [index for index in range(width) if index not in columns]
     unread = [(index, (telling and telling[index]) or index + 1) for index in others]
     return Layout(splitter, names, start, width, columns, spread, unread)

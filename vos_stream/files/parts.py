@@ -18,7 +18,8 @@ def find_parts(paths: Paths, warn: Tell) -> dict[str, int | None]:
     """Each file in the order of reading, with its size unless it is a pipe. Raises `OSError`."""
     parts: dict[str, int | None] = {}
     seen = set()
-    for given in map(os.fspath, [paths] if isinstance(paths, str | os.PathLike) else paths):
+    for one in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        given = os.fspath(one)
         found = list(_walk(Path(given), warn)) if os.path.isdir(given) and given != "-" else [given]
         if not found:
             raise VosError(f"Cannot read {printable(given)}: the folder holds no files of data.")

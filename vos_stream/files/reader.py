@@ -92,7 +92,8 @@ class EdgeFile:
 
     def batches(self) -> Iterator[Batch]:
         """The same events as columns, which is several times as quick."""
-        users, items, follows = batch = Batch(([], [], []))
+        batch: Batch = ([], [], [])
+        users, items, follows = batch
         for found in self._read(blocks=not self._options.undirected):
             if type(found) is Follows:
                 users += found.users
@@ -104,7 +105,7 @@ class EdgeFile:
                 follows.append(found.follow)
             if len(users) >= _BATCH_EVENTS:
                 yield batch
-                users, items, follows = batch = Batch(([], [], []))
+                users, items, follows = batch = [], [], []
         if users:
             yield batch
 
