@@ -5,14 +5,13 @@ import statistics
 import tempfile
 import threading
 import time
-from pathlib import Path
 
 import numpy as np
 
 from benchmarks.graphs import Graph
 from benchmarks.report import REPEATS, Report
 from vos_stream.messages.batches import Batch
-from vos_stream.service.state.checkpoints import Source, StateFolder
+from vos_stream.service.state.checkpoints import CheckpointStore, Source
 from vos_stream.service.state.shard import Position, Shard
 from vos_stream.sketch.columns import texts
 from vos_stream.sketch.params import Params
@@ -54,7 +53,7 @@ def _round(shards: list[Shard], batch: Batch) -> tuple[float, float, float]:
         def write() -> None:
             for shard in shards:
                 source = Source("topic", None, shard.partition, 0, None, STATE, len(shards))
-                StateFolder(Path(folder)).write(shard.snapshot()[0], source)
+                CheckpointStore(folder).write(shard.snapshot()[0], source)
 
         writer = threading.Thread(target=write)
         last = time.perf_counter()

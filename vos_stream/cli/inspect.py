@@ -1,7 +1,8 @@
 import json
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -9,18 +10,20 @@ from vos_stream.cli.options import option
 from vos_stream.errors import VosError, printable
 from vos_stream.units import format_size
 
+if TYPE_CHECKING:
+    from vos_stream.service.state.backends import Backend, Entry
+
 
 @click.command()
-@click.argument("folder", metavar="DIR", type=click.Path(exists=True, path_type=Path))
+@click.argument("folder", metavar="DIR")
 @option("--json", "as_json", is_flag=True, help="Print a list with one object a file.")
-def inspect(folder: Path, as_json: bool) -> None:
-    """Verify and describe the checkpoints in a state folder, or one file.
+def inspect(folder: str, as_json: bool) -> None:
+    """Verify and describe the checkpoints in a state folder or a bucket, or one file.
 
     Two shards are equal bit for bit exactly when their content hashes are. Exits with 1 if any
     file is damaged.
     """
-    paths = [folder] if folder.is_file() else sorted(folder.rglob("*.vos"))
-    reports = [report for path in paths if (report := _examine(path))]
+    reports = [report for found in _files(folder) if (report := _examine(*found))]
     if not reports:
         raise VosError(f"There are no checkpoints in {folder}. Give a worker's --state-dir.")
     if as_json:
@@ -38,24 +41,49 @@ def inspect(folder: Path, as_json: bool) -> None:
         )
 
 
-def _examine(path: Path) -> dict[str, Any] | None:
+def _files(location: str) -> Iterator[tuple["Backend", "Entry"]]:
+    from vos_stream.service.state.backends import Entry, Folder
+    from vos_stream.service.state.checkpoints import backend_at
+
+    if (path := Path(location)).is_file():
+        yield Folder(path.parent), Entry(path.name, path.stat().st_size, 0)
+        return
+    backend, only = backend_at(location), None
+    if isinstance(backend, Folder):
+        if not path.exists():
+            raise click.BadParameter(f"Path {location!r} does not exist.", param_hint="'DIR'")
+    elif location.endswith(".vos") and location.count("/") > 2:
+        parent, _, only = location.rpartition("/")
+        backend = backend_at(parent)
+    try:
+        files = sorted(backend.list(), key=lambda file: file.key)
+    except OSError as error:
+        raise VosError(f"Cannot list {printable(location)}: {error.strerror}.") from None
+    yield from ((backend, f) for f in files if f.key.endswith(".vos") and only in (None, f.key))
+
+
+def _examine(backend: "Backend", file: "Entry") -> dict[str, Any] | None:
     from vos_stream.service.state import checkpoints
     from vos_stream.sketch import storage
     from vos_stream.sketch.arrays import DamagedError
 
+    path = backend.locate(file.key)
     try:
-        size = path.stat().st_size
-        state, header = storage.read(path)
+        with backend.open(file.key) as content:
+            state, header = storage.load(content)
         source = asdict(checkpoints.describe(path, header).source) if header.source else {}
     except FileNotFoundError:  # pruned by a running worker
         return None
     except (VosError, OSError) as error:
         status = "damaged" if isinstance(error, DamagedError) else "unreadable"
-        return {"file": str(path), "status": status, "error": str(error)}
+        return {"file": path, "status": status, "error": str(error)}
+    if source:  # format 1 has no such record
+        record = source.pop("provenance") or {"released_reading": True}
+        source |= {name: record.get(name) for name in ("reading", "released_reading", "unapplied")}
     return {
-        "file": str(path),
+        "file": path,
         "status": "ok",
-        "file_bytes": size,
+        "file_bytes": file.size,
         **source,
         "params": state.params.in_effect(),
         "users": len(state.users),
@@ -71,13 +99,14 @@ def _print(reports: list[dict[str, Any]]) -> None:
     from vos_stream.cli.tables import print_table
 
     for setup in dict.fromkeys(map(_setup, reports)):
-        click.echo(printable(setup))
+        click.echo("\n".join(map(printable, setup)))
         print_table(
             [
                 "partition",
                 "offset",
                 "users",
                 "edges",
+                "unapplied",
                 "beta",
                 "memory",
                 "file",
@@ -90,6 +119,7 @@ def _print(reports: list[dict[str, Any]]) -> None:
                     report.get("offset", "-"),
                     f"{report['users']:,}",
                     f"{report['edges']:,}",
+                    "-" if report.get("unapplied") is None else f"{report['unapplied']:,}",
                     f"{report['beta']:.5f}",
                     format_size(report["memory_bytes"]),
                     format_size(report["file_bytes"]),
@@ -102,6 +132,14 @@ def _print(reports: list[dict[str, Any]]) -> None:
         )
 
 
-def _setup(report: dict[str, Any]) -> str:
-    origin = f"topic {report['topic']} (id {report['topic_id']})" if "topic" in report else "sketch"
-    return f"{origin}: {', '.join(f'{name} {value}' for name, value in report['params'].items())}"
+def _setup(report: dict[str, Any]) -> tuple[str, ...]:
+    def listed(options: dict[str, Any]) -> str:
+        return ", ".join(f"{name} {value}" for name, value in options.items() if value != "")
+
+    if "topic" not in report:
+        return (f"sketch: {listed(report['params'])}",)
+    reading = listed(report["reading"]) if report["reading"] else "options that were not recorded"
+    return (
+        f"topic {report['topic']} (id {report['topic_id']}): {listed(report['params'])}",
+        f"read with {reading}{'; ids as in format 1' if report['released_reading'] else ''}",
+    )

@@ -24,6 +24,7 @@ class DeadLetters:
 
     def __init__(self, settings: Settings, metrics: Metrics, loops: Loops) -> None:
         self._topic = settings.topics.dead_letters
+        self._replica = settings.replica
         self._redact = settings.redact
         self._metrics = metrics
         self._loops = loops
@@ -50,6 +51,8 @@ class DeadLetters:
         }
         warn_sparingly("dead letter", reason=error.reason, detail=detail, **where)
         notes = {"reason": error.reason, "detail": detail, **where}
+        if self._replica:  # each writes its own letter: none can know that another has
+            notes["replica"] = self._replica
         headers: Headers = [(f"vos-{name}", str(value)) for name, value in notes.items()]
         with self._lock:
             self._undelivered.add(number := next(self._numbers))

@@ -1,79 +1,89 @@
-"""Writes checkpoints off the ingesting thread, one shard at a time."""
+"""Writes checkpoints off the ingesting thread."""
 
+import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from dataclasses import replace
 
-from vos_stream.service.state.checkpoints import Source, StateFolder
+import msgspec
+
+from vos_stream.service.state.checkpoints import CheckpointStore, offset_of
 from vos_stream.service.state.history import EventsTopic
-from vos_stream.service.state.shard import Shard
+from vos_stream.service.state.ownership import Ownership
+from vos_stream.service.state.shard import Position, Shard
 from vos_stream.service.telemetry.logs import log
 from vos_stream.service.telemetry.metrics import Metrics
+from vos_stream.sketch import storage
 
 FLUSH_SECONDS = 60.0  # for all the shards of one revocation or shutdown together
+_PARALLEL_WRITES = 16
 
 
 class CheckpointWriter:
-    """The ingesting thread calls it; only `_save` runs on the writing thread."""
+    """The main thread calls it; only `_save` and what it calls run on others.
+
+    A round writes one shard after another. Shards that are leaving wait for the disk together.
+    """
 
     def __init__(
         self,
-        folder: StateFolder,
+        *,
+        store: CheckpointStore,
         stream: EventsTopic,
         await_dead_letters: Callable[[], None],
         metrics: Metrics,
         interval: float,
     ) -> None:
-        self._folder = folder
+        self._store = store
         self._stream = stream
+        self._ownership = Ownership(store, stream)
         self._await_dead_letters = await_dead_letters
         self._metrics = metrics
         self._interval = interval
         self._due = time.monotonic() + interval
-        self._writer = ThreadPoolExecutor(1, "checkpoint")
-        self._writes: list[Future[Source | None]] = []
+        self._rounds = ThreadPoolExecutor(1, "checkpoint")
+        self._urgent = ThreadPoolExecutor(_PARALLEL_WRITES, "checkpoint")
+        self._one_copy = threading.Lock()  # memory holds a second copy of one shard at most
+        self._writes: dict[Future[bool], Shard] = {}
 
     def tick(self, shards: list[Shard]) -> None:
-        """Start a round if one is due and the last has ended."""
+        """Start a round if one is due and the last has ended. Raises what a write has raised."""
+        for write in [write for write in self._writes if write.done()]:
+            del self._writes[write]
+            write.result()
         if time.monotonic() >= self._due and not self._writes:
             self._due = time.monotonic() + self._interval
-            self._writes = [self._writer.submit(self._save, shard) for shard in shards]
+            self._writes = {self._rounds.submit(self._save, shard): shard for shard in shards}
 
     def flush(self, shards: list[Shard]) -> bool:
-        """Save these shards ahead of all others, and say whether all of them are on disk."""
-        self._cancel_waiting()
-        writes = [self._writer.submit(self._save, shard) for shard in shards]
-        self._writes += writes
-        wait(writes, FLUSH_SECONDS)
-        self._cancel_waiting()
-        return all(shard.saved == shard.position for shard in shards)
-
-    def finished(self) -> Iterator[Source]:
-        """What has become durable since the last call."""
-        while self._writes and self._writes[0].done():
-            if source := self._writes.pop(0).result():
-                yield source
+        """Save these shards at once, and say whether the store now holds each as it was."""
+        self._writes = {w: s for w, s in self._writes.items() if not (s in shards and w.cancel())}
+        writes = {self._urgent.submit(self._save, shard): shard for shard in shards}
+        self._writes |= writes
+        done, late = wait(writes, FLUSH_SECONDS)
+        if late:
+            self._metrics.checkpoint_failures.inc(len(late))
+            log.error(
+                "checkpoint failed; the older ones are kept",
+                partitions=sorted(writes[write].partition for write in late),
+                error=f"{self._store.backend.locate()} is slow: not done in {FLUSH_SECONDS:g} s",
+            )
+        return [write.result() for write in done].count(True) == len(writes)
 
     def close(self) -> None:
-        self._writer.shutdown(wait=False, cancel_futures=True)
+        for pool in (self._rounds, self._urgent):
+            pool.shutdown(wait=False, cancel_futures=True)
 
-    def _cancel_waiting(self) -> None:
-        remaining = [write for write in self._writes if not write.cancel()]
-        if len(remaining) < len(self._writes):
-            self._due = 0.0  # the shards that lost their turn get the next one at once
-        self._writes = remaining
-
-    def _save(self, shard: Shard) -> Source | None:
-        now, started = time.time(), time.monotonic()
-        if shard.position == shard.saved:
-            shard.saved_at = now
-            return None
+    def _save(self, shard: Shard) -> bool:
+        now, position = time.time(), shard.position
         try:
-            state, position = shard.snapshot()
-            # A bad message behind the checkpoint is never read again, so it must be safe first.
-            self._await_dead_letters()
-            source = self._stream.source(shard.partition, position)
-            path = self._folder.write(state, source)
+            if position != shard.saved or not self._is_stored(shard.partition, position):
+                try:
+                    position = self._write(shard)
+                except FileNotFoundError:  # another replica's restore took it for a leftover
+                    position = self._write(shard)
         except (OSError, MemoryError) as error:
             self._metrics.checkpoint_failures.inc()
             log.error(
@@ -81,8 +91,35 @@ class CheckpointWriter:
                 partition=shard.partition,
                 error=str(error) or "out of memory",
             )
-            return None
-        shard.saved, shard.saved_at = position, now
+            return False
+        with shard.lock:
+            if shard.saved is None or position.offset >= shard.saved.offset:
+                shard.saved, shard.saved_at = position, now
+        return True
+
+    def _is_stored(self, partition: int, position: Position) -> bool:
+        """Another replica's checkpoint may have replaced ours, and serves as well."""
+        if any(offset_of(file) >= position.offset for file in self._store.files(partition)):
+            return True
+        log.warning("a checkpoint has vanished; writing it again", partition=partition)
+        return False
+
+    def _write(self, shard: Shard) -> Position:
+        started, partition = time.monotonic(), shard.partition
+        source = self._stream.source(partition, shard.position)
+        self._ownership.claim(replace(source, provenance=shard.provenance))
+        earlier = self._store.files(partition)
+        with ExitStack() as until_durable:
+            with self._one_copy:
+                complete_at = shard.complete_at  # first, so that it holds for the copy
+                state, position, provenance = shard.snapshot()
+                source = self._stream.source(partition, position)
+                source = replace(source, provenance=provenance, complete_at=complete_at)
+                file = until_durable.enter_context(self._store.writing(source, earlier))
+                storage.dump(file, state, msgspec.to_builtins(source))
+                del state
+            # A bad message behind the checkpoint is never read again, so it must be safe first.
+            self._await_dead_letters()
         self._metrics.checkpoint_seconds.observe(time.monotonic() - started)
-        log.debug("checkpoint written", file=str(path))
-        return source
+        log.debug("checkpoint written", partition=partition, offset=position.offset)
+        return position

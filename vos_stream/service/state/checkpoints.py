@@ -11,7 +11,6 @@ import contextlib
 import os
 import re
 import secrets
-import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
@@ -32,7 +31,6 @@ DAMAGED_SUFFIX = ".damaged"
 _SUFFIX = ".v2.vos"
 _FOLDER = re.compile(r"partition-([0-9]{4,9})")
 _KEY = re.compile(_FOLDER.pattern + r"/[0-9]{20}-[0-9a-f]{8}(\.v2)?\.vos")
-_OLD_FILE = re.compile(r"([0-9]{20})-[0-9a-f]{8}\.vos")
 
 
 @dataclass(frozen=True)
@@ -47,6 +45,7 @@ class Source:
     total_memory: int  # --memory, of which the sketch has one share in `first_partitions`
     first_partitions: int
     provenance: Provenance | None = None  # format 1 has none
+    complete_at: float | None = None  # see `Shard`
 
     def __post_init__(self) -> None:
         in_range = 0 <= self.offset < 1 << 63 and 0 <= (self.leader_epoch or 0) < 1 << 31
@@ -70,10 +69,6 @@ def describe(path: str | Path, header: storage.Header) -> Checkpoint:
     folder = _FOLDER.fullmatch(PurePosixPath(path).parent.name)
     require(not folder or int(folder[1]) == source.partition, "it is another partition's")
     return Checkpoint(path, source, params)
-
-
-def peek(path: Path) -> Checkpoint:
-    return describe(path, storage.read_header(path))
 
 
 def load(path: Path) -> tuple[Checkpoint, SketchState]:
@@ -146,21 +141,20 @@ class CheckpointStore:
         return None
 
     @contextlib.contextmanager
-    def writing(self, partition: int, offset: int) -> Iterator[BinaryIO]:
-        """As the block ends, the file becomes durable and those that it replaces go."""
-        earlier = self.files(partition)
-        key = f"{_folder(partition)}/{offset:020d}-{secrets.token_hex(4)}{_SUFFIX}"
+    def writing(self, source: Source, earlier: list[Entry]) -> Iterator[BinaryIO]:
+        """As the block ends, the file becomes durable, and the `earlier` ones are pruned."""
+        key = f"{_folder(source.partition)}/{source.offset:020d}-{secrets.token_hex(4)}{_SUFFIX}"
         with self.backend.writing(key) as file:
             yield file
-        for old in superseded(earlier, offset):
+        for old in superseded(earlier, source.offset):
             self.backend.delete(old.key)
 
     def write(self, state: SketchState, source: Source) -> None:
-        with self.writing(source.partition, source.offset) as file:
+        with self.writing(source, self.files(source.partition)) as file:
             storage.dump(file, state, msgspec.to_builtins(source))
 
     def remove_leftovers(self, partition: int) -> None:
-        """Remove half-written files. A worker that is still writing one merely fails its rename."""
+        """Remove half-written files. A worker that is still writing one begins it again."""
         with contextlib.suppress(OSError):
             for file in self.backend.list(_folder(partition)):
                 if file.name.endswith(storage.TEMPORARY_SUFFIX):
@@ -174,67 +168,3 @@ class CheckpointStore:
 
 def _folder(partition: int) -> str:
     return f"partition-{partition:04d}"
-
-
-def _offset(path: Path) -> int:
-    return int(path.name[:20])
-
-
-def outdated(files: list[Path], written: Path) -> list[Path]:
-    """What may go once `written` is durable: all earlier ones but the latest, the fallback."""
-    earlier = sorted((path for path in files if _offset(path) < _offset(written)), reverse=True)
-    return earlier[1:]
-
-
-class StateFolder:
-    def __init__(self, root: Path) -> None:
-        self.root = root
-
-    def prepare(self) -> None:
-        """Create the folder, and prove that it can be written."""
-        try:
-            self.root.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryFile(dir=self.root):
-                pass
-        except OSError as error:
-            raise VosError(
-                f"Cannot write to the state folder {self.root}: {error.strerror}. "
-                "Fix its permissions, or choose another with --state-dir."
-            ) from None
-
-    def _folder(self, partition: int) -> Path:
-        return self.root / f"partition-{partition:04d}"
-
-    def partitions(self) -> list[int]:
-        found = (_FOLDER.fullmatch(path.name) for path in self.root.iterdir())
-        return sorted(int(match[1]) for match in found if match)
-
-    def files(self, partition: int) -> list[Path]:
-        """The partition's checkpoints, newest first."""
-        try:
-            paths = list(self._folder(partition).iterdir())
-        except FileNotFoundError:
-            return []
-        return sorted((path for path in paths if _OLD_FILE.fullmatch(path.name)), reverse=True)
-
-    def write(self, state: SketchState, source: Source) -> Path:
-        folder = self._folder(source.partition)
-        if not folder.is_dir():
-            folder.mkdir(parents=True, exist_ok=True)
-            storage.sync_folder(self.root)
-        path = folder / f"{source.offset:020d}-{secrets.token_hex(4)}.vos"
-        storage.write(path, state, msgspec.to_builtins(source))
-        for old in outdated(self.files(source.partition), path):
-            old.unlink(missing_ok=True)
-        return path
-
-    def remove_leftovers(self, partition: int) -> None:
-        """Remove half-written files. A former owner still writing one merely fails its rename."""
-        for path in self._folder(partition).glob(f"*{storage.TEMPORARY_SUFFIX}"):
-            with contextlib.suppress(OSError):
-                path.unlink()
-
-    def set_aside(self, path: Path) -> None:
-        """Keep a damaged file for a post-mortem, where it cannot pass for the fallback."""
-        with contextlib.suppress(OSError):
-            path.rename(path.with_name(path.name + DAMAGED_SUFFIX))

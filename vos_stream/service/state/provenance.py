@@ -12,8 +12,7 @@ class Provenance:
     # The shard goes back to a checkpoint of format 1, and keeps the ids that its writer made.
     released_reading: bool = False
     unapplied: int = 0  # messages that became dead letters; format 1 did not count them
-    # The Unix time up to which the shard has missed nothing that compaction could remove.
-    complete_at: float = 0.0
+    seen: int = 0  # bits in which the decoder remembers what kinds of message there have been
 
 
 def reading_differences(ours: Mapping[str, str], theirs: Mapping[str, str]) -> str:

@@ -2,51 +2,60 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from confluent_kafka import KafkaException
 
-from vos_stream.errors import VosError
 from vos_stream.kafka.topics import Cluster
-from vos_stream.service.state import checkpoints
-from vos_stream.service.state.checkpoints import Checkpoint, StateFolder
+from vos_stream.service.state.backends import OutageError
+from vos_stream.service.state.checkpoints import Checkpoint, CheckpointStore
 from vos_stream.service.state.history import EventsTopic
+from vos_stream.service.state.ownership import Ownership, unreadable
+from vos_stream.service.state.provenance import Provenance
 from vos_stream.service.state.shard import Position, Shard
 from vos_stream.service.telemetry.logs import log, warn_sparingly
 from vos_stream.sketch.arrays import DamagedError
 from vos_stream.sketch.state import SketchState
 
+_Result = TypeVar("_Result")
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Restorer:
-    folder: StateFolder
+    store: CheckpointStore
     stream: EventsTopic
     cluster: Cluster
     accept_partial_history: bool
+    accept_format_change: bool
 
-    def restore(self, partition: int, wanted: Callable[[], bool]) -> Shard | None:
+    def restore(
+        self, partition: int, wanted: Callable[[], bool], from_start: bool = False
+    ) -> Shard | None:
         """Runs off the ingesting thread. Gives up, with `None`, once it is no longer `wanted`."""
-        if not wanted():
+        found = self._patiently(partition, wanted, lambda: self._load(partition, from_start))
+        if not found:
             return None
-        self.folder.remove_leftovers(partition)
-        saved, saved_at = None, time.time()
-        if found := self._newest_whole(partition):
-            checkpoint, state, saved_at = found
-            self.stream.check_checkpoint(checkpoint)
-            saved = Position(checkpoint.source.offset, checkpoint.source.leader_epoch)
-        else:
-            state = SketchState(self.stream.shard_params)
-        while wanted():
-            try:
-                position, end = self.locate(partition, saved)
-            except KafkaException as error:
-                warn_sparingly("cannot read a partition's offsets", error=error.args[0].str())
-                time.sleep(0.5)
-                continue
-            event = "restored from a checkpoint" if saved else "no checkpoint; replaying"
-            log.info(event, partition=partition, offset=position.offset, end=end)
-            return Shard(partition, state, position, end, saved, saved_at)
-        return None
+        shard, saved = found
+        if not (place := self._patiently(partition, wanted, lambda: self.locate(partition, saved))):
+            return None
+        shard.position, shard.caught_up_at = place
+        unapplied = shard.provenance.unapplied
+        log.info(
+            "restored from a checkpoint" if saved else "no checkpoint; replaying",
+            partition=partition,
+            offset=shard.position.offset,
+            end=shard.caught_up_at,
+            unapplied=unapplied,
+            released_reading=shard.provenance.released_reading,
+        )
+        if unapplied:
+            log.warning(
+                "answers lack the events of messages that became dead letters",
+                partition=partition,
+                unapplied=unapplied,
+            )
+        return shard
 
     def locate(self, partition: int, saved: Position | None) -> tuple[Position, int]:
         """Where to read on from, and where the partition ends."""
@@ -55,23 +64,63 @@ class Restorer:
         accept = self.accept_partial_history
         return self.stream.starting_point(partition, saved, first, end, accept), end
 
+    def _patiently(
+        self, partition: int, wanted: Callable[[], bool], attempt: Callable[[], _Result]
+    ) -> _Result | None:
+        """Outlast an outage of the brokers or the bucket: the other shards are being served."""
+        while wanted():
+            try:
+                return attempt()
+            except KafkaException as error:
+                why = error.args[0].str()
+                warn_sparingly("cannot read a partition's offsets", partition=partition, error=why)
+            except OutageError as error:
+                warn_sparingly("cannot read checkpoints", partition=partition, error=str(error))
+            except OSError as error:
+                raise unreadable(self.store, error) from None
+            time.sleep(0.5)
+        return None
+
+    def _load(self, partition: int, from_start: bool) -> tuple[Shard, Position | None]:
+        """A shard that is not yet located, and the position of its checkpoint."""
+        self.store.remove_leftovers(partition)
+        if from_start or not (found := self._newest_whole(partition)):
+            # An id must mean the same in every shard, so this one is read as the others are.
+            other = self.store.any_checkpoint()
+            released = bool(other and self._provenance(other).released_reading)
+            shard = Shard(partition, SketchState(self.stream.shard_params), Position(0), 0)
+            shard.provenance = Provenance(self.stream.reading, released)
+            shard.saved_at = shard.complete_at = time.time()
+            return shard, None
+        checkpoint, state, written_at = found
+        position = Position(checkpoint.source.offset, checkpoint.source.leader_epoch)
+        shard = Shard(partition, state, position, 0)
+        shard.provenance, shard.saved_at = self._provenance(checkpoint), written_at
+        shard.complete_at = checkpoint.source.complete_at or 0.0
+        if shard.provenance == checkpoint.source.provenance:  # or it is due to be written anew
+            shard.saved = position
+        return shard, position
+
+    def _provenance(self, checkpoint: Checkpoint) -> Provenance:
+        recorded = checkpoint.source.provenance or Provenance(released_reading=True)
+        return replace(recorded, reading=self.stream.reading)
+
     def _newest_whole(self, partition: int) -> tuple[Checkpoint, SketchState, float] | None:
-        tried = set()
-        try:
-            # Listed anew each time, since a former owner may still be writing and pruning.
-            while paths := [path for path in self.folder.files(partition) if path not in tried]:
-                tried.add(paths[0])
-                try:
-                    written_at = paths[0].stat().st_mtime
-                    return *checkpoints.load(paths[0]), written_at
-                except FileNotFoundError:
-                    continue
-                except DamagedError as error:
-                    log.warning("damaged checkpoint set aside", file=str(paths[0]), why=str(error))
-                    self.folder.set_aside(paths[0])
-        except OSError as error:
-            raise VosError(
-                f"Cannot read {error.filename or self.folder.root}: {error.strerror}. "
-                "Check the disk and the state folder's permissions."
-            ) from None
+        ownership, tried = Ownership(self.store, self.stream), set()
+        # Listed anew each time, since another worker may be writing and pruning.
+        while files := [file for file in self.store.files(partition) if file.key not in tried]:
+            tried.add(files[0].key)
+            try:
+                checkpoint, state = self.store.load(files[0])
+            except FileNotFoundError:
+                continue
+            except DamagedError as error:
+                where = self.store.backend.locate(files[0].key)
+                log.warning("damaged checkpoint set aside", file=where, why=str(error))
+                self.store.set_aside(files[0])
+                continue
+            ownership.check(checkpoint, self.accept_format_change)
+            if changes := ownership.changed_options(checkpoint):
+                log.warning("reading on with other options", partition=partition, before=changes)
+            return checkpoint, state, files[0].modified
         return None

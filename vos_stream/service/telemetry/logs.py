@@ -83,7 +83,11 @@ _DENIED = {
     KafkaError.TOPIC_AUTHORIZATION_FAILED: "that topic",
     KafkaError.GROUP_AUTHORIZATION_FAILED: "its consumer groups, whose names start with --group",
 }
-_MISMATCHED = (KafkaError.INCONSISTENT_GROUP_PROTOCOL, KafkaError.INVALID_SESSION_TIMEOUT)
+_FINAL = (
+    KafkaError._FATAL,
+    KafkaError.INCONSISTENT_GROUP_PROTOCOL,
+    KafkaError.INVALID_SESSION_TIMEOUT,
+)
 
 
 def consumer_error(error: KafkaError, topic: str) -> None:
@@ -91,7 +95,9 @@ def consumer_error(error: KafkaError, topic: str) -> None:
     cause = error.str().rstrip(".")
     if denied := _DENIED.get(error.code()):
         raise VosError(f"Cannot read {topic}: {cause}. Grant the ACLs that vos needs on {denied}.")
-    if error.fatal() or error.code() in _MISMATCHED:
+    if error.code() == KafkaError._FATAL and "fenced" in cause.lower():
+        raise VosError(f"Cannot read {topic}: {cause}. Give each worker its own group.instance.id.")
+    if error.fatal() or error.code() in _FINAL:
         raise VosError(
             f"Cannot read {topic}: {cause}. Check the -X settings against the brokers' "
             "and the other workers', then start the worker again."

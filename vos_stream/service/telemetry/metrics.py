@@ -1,7 +1,10 @@
-"""Every metric. docs/metrics.md follows this file. No label holds text from a message."""
+"""The counters and histograms; the shards' gauges are in state/gauges.py.
+
+docs/operations.md follows both files. No label holds text from a message.
+"""
 
 import bisect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 
 from prometheus_client import (
     CollectorRegistry,
@@ -10,40 +13,22 @@ from prometheus_client import (
     ProcessCollector,
     disable_created_metrics,
 )
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
 from vos_stream.messages.queries import STATUSES
 from vos_stream.messages.records import REASONS
-from vos_stream.service.state.shard import OwnedShards, Shard
 from vos_stream.sketch.state import Applied
 
 _QUERY_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 _CHECKPOINT_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
 
-_SHARD_GAUGES: dict[str, tuple[str, Callable[[Shard], float]]] = {
-    "vos_beta": ("Share of ones in the shared array.", lambda s: s.state.store.beta),
-    "vos_users": ("Users ever seen.", lambda s: len(s.state.users)),
-    "vos_edges": ("Follows less unfollows.", lambda s: s.state.edges),
-    "vos_negative_users": (
-        "Users with more unfollows than follows.",
-        lambda s: s.state.users.negative,
-    ),
-    "vos_memory_bytes": ("Store, user table and repeat filter.", lambda s: s.state.nbytes),
-    "vos_checkpoint_timestamp_seconds": (
-        "When the newest checkpoint last held the whole shard.",
-        lambda s: s.saved_at,
-    ),
-}
-
 
 class Metrics(Collector):
-    def __init__(self, owned: OwnedShards) -> None:
+    def __init__(self, replica: str | None = None) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
-        self.ends: Callable[[], Mapping[int, int]] = dict  # until the topic is being watched
-        self._owned = owned
         self.registry = CollectorRegistry()
-        self.registry.register(self)
+        self._replica = replica
         ProcessCollector(registry=self.registry)
 
         events = self._counter("events", "Events applied.", op=("follow", "unfollow"))
@@ -100,22 +85,10 @@ class Metrics(Collector):
         self.query_seconds._sum.inc(seconds * len(statuses))
         self.query_seconds._buckets[bisect.bisect_left(_QUERY_BUCKETS, seconds)].inc(len(statuses))
 
-    def collect(self) -> Iterator[GaugeMetricFamily]:
-        """Read at each scrape, so a partition's series go when the partition does."""
-        owned, ends = self._owned.partitions, self.ends()
-        shards = {partition: shard for partition, shard in owned.items() if shard}
-        for name, (text, read) in _SHARD_GAUGES.items():
-            yield _by_partition(name, text, {p: read(shard) for p, shard in shards.items()})
-        lags = {p: max(ends.get(p, 0) - shard.position.offset, 0) for p, shard in shards.items()}
-        yield _by_partition("vos_consumer_lag", "Messages not yet applied.", lags)
-        ready = {p: float(bool(shard and shard.ready)) for p, shard in owned.items()}
-        yield _by_partition("vos_shard_ready", "1 once restored and caught up.", ready)
-        if ends:
-            yield GaugeMetricFamily("vos_partitions", "Partitions of the events topic.", len(ends))
-
-
-def _by_partition(name: str, text: str, values: Mapping[int, float]) -> GaugeMetricFamily:
-    family = GaugeMetricFamily(name, text, labels=["partition"])
-    for partition, value in sorted(values.items()):
-        family.add_metric([str(partition)], value)
-    return family
+    def collect(self) -> Iterator[Metric]:
+        """Each replica counts every event, so each series says whose it is."""
+        for family in self.registry.collect():
+            if self._replica:
+                label = {"replica": self._replica}
+                family.samples = [s._replace(labels=s.labels | label) for s in family.samples]
+            yield family

@@ -3,42 +3,25 @@
 import socket
 import socketserver
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler
 
 from prometheus_client.exposition import choose_encoder
 
 from vos_stream.errors import VosError
-from vos_stream.service.loops import Loops
-from vos_stream.service.state.shard import OwnedShards
 from vos_stream.service.telemetry.logs import log
 from vos_stream.service.telemetry.metrics import Metrics
 
-
-def why_unhealthy(loops: Loops) -> str | None:
-    return f"stalled: {', '.join(stalled)}" if (stalled := loops.stalled()) else None
-
-
-def why_not_ready(loops: Loops, owned: OwnedShards) -> str | None:
-    if loops.stopping:
-        return "stopping"
-    if not owned.joined:
-        return "not yet in the consumer group"
-    if behind := owned.not_ready():
-        return f"restoring or catching up: partitions {', '.join(map(str, behind))}"
-    return None
+Check = Callable[[], str | None]
 
 
 @contextmanager
 def serving(
-    address: tuple[str, int], metrics: Metrics, loops: Loops, owned: OwnedShards
+    address: tuple[str, int], metrics: Metrics, *, why_unhealthy: Check, why_not_ready: Check
 ) -> Iterator[str]:
     """Serve in the background, and yield the address that was bound."""
-    checks = {
-        "/healthz": lambda: why_unhealthy(loops),
-        "/readyz": lambda: why_not_ready(loops, owned),
-    }
+    checks = {"/healthz": why_unhealthy, "/readyz": why_not_ready}
 
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
@@ -48,7 +31,7 @@ def serving(
             status, kind, body = 404, "text/plain", b"try /metrics, /healthz or /readyz\n"
             if path == "/metrics":
                 encode, kind = choose_encoder(self.headers.get("Accept", ""))
-                status, body = 200, encode(metrics.registry)
+                status, body = 200, encode(metrics)
             elif path in checks:
                 problem = checks[path]()
                 status, body = 503 if problem else 200, f"{problem or 'ok'}\n".encode()

@@ -1,0 +1,58 @@
+"""The metrics that are read from the shards. docs/operations.md follows this file."""
+
+from collections.abc import Callable, Iterator, Mapping
+
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from vos_stream.service.state.shard import OwnedShards, Shard
+from vos_stream.service.state.topic_monitor import TopicMonitor
+
+_OF_A_SHARD: dict[str, tuple[str, Callable[[Shard], float]]] = {
+    "vos_beta": ("Share of ones in the shared array.", lambda s: s.state.store.beta),
+    "vos_users": ("Users in the shard's table.", lambda s: len(s.state.users)),
+    "vos_edges": ("Follows less unfollows.", lambda s: s.state.edges),
+    "vos_negative_users": (
+        "Users with more unfollows than follows.",
+        lambda s: s.state.users.negative,
+    ),
+    "vos_unapplied_messages": (
+        "Messages that became dead letters, over the shard's whole history.",
+        lambda s: s.provenance.unapplied,
+    ),
+    "vos_memory_bytes": ("All that the shard holds.", lambda s: s.state.nbytes),
+    "vos_checkpoint_timestamp_seconds": (
+        "When the newest checkpoint last held the whole shard.",
+        lambda s: s.saved_at,
+    ),
+}
+
+
+class ShardGauges(Collector):
+    """Read at each scrape, so a partition's series go when the partition does."""
+
+    def __init__(self, owned: OwnedShards, monitor: TopicMonitor) -> None:
+        self._owned = owned
+        self._monitor = monitor
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        owned, ends = self._owned.partitions, self._monitor.ends
+        shards = {partition: shard for partition, shard in owned.items() if shard}
+        for name, (text, read) in _OF_A_SHARD.items():
+            yield _by_partition(name, text, {p: read(shard) for p, shard in shards.items()})
+        lags = {p: max(ends.get(p, 0) - shard.position.offset, 0) for p, shard in shards.items()}
+        yield _by_partition("vos_consumer_lag", "Messages not yet applied.", lags)
+        held = {p: self._monitor.held.get(p, 0) for p in shards}
+        yield _by_partition(
+            "vos_open_transaction_messages", "Messages behind an open transaction.", held
+        )
+        ready = {p: float(bool(shard and shard.ready)) for p, shard in owned.items()}
+        yield _by_partition("vos_shard_ready", "1 once restored and caught up.", ready)
+        yield GaugeMetricFamily("vos_partitions", "Partitions of the events topic.", len(ends))
+
+
+def _by_partition(name: str, text: str, values: Mapping[int, float]) -> GaugeMetricFamily:
+    family = GaugeMetricFamily(name, text, labels=["partition"])
+    for partition, value in sorted(values.items()):
+        family.add_metric([str(partition)], value)
+    return family
