@@ -47,10 +47,10 @@ services:
       timeout: 20s
       start_period: 60s
 
-  worker:
+  worker: &worker
     <<: *vos
     command: [run, --create-topics]
-    environment:
+    environment: &settings
       VOS_BROKERS: kafka:19092
       VOS_PARTITIONS: "12"
       VOS_MEMORY: 256MiB
@@ -68,6 +68,15 @@ services:
       interval: 5s
       timeout: 5s
       start_period: 10m
+
+  # A second copy of the state, in one worker. It has the port, which scaled workers cannot share.
+  api:
+    <<: *worker
+    command: [run, --create-topics, --replica, api, --api, "0.0.0.0:8080", --api-open]
+    environment:
+      <<: *settings
+      VOS_API_TOKEN: # taken from your shell, if it is set there
+    ports: ["127.0.0.1:8080:8080"]
 
   traffic:
     <<: *vos

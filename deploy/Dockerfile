@@ -11,7 +11,7 @@ ARG EXTRAS=""
 COPY pyproject.toml README.md /src/
 COPY vos_stream /src/vos_stream
 RUN python -m venv /opt/venv \
-    && pip install --no-cache-dir "/src${EXTRAS:+[$EXTRAS]}" \
+    && pip install --no-cache-dir "/src[objects${EXTRAS:+,$EXTRAS}]" \
     && pip uninstall --yes pip
 RUN NUMBA_CACHE_DIR="$COMPILED_KERNELS" entrypoint.sh \
         python -c "from vos_stream.service.warmup import warm_up; warm_up()" \

@@ -1,13 +1,14 @@
 # kubectl apply --kustomize deploy/kubernetes
-# First set the image and the brokers below. See docs/deploy.md.
+# First set the image, the brokers and the bucket below. See docs/deploy.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 
 resources:
-  - deployment.yaml
+  - replica-a.yaml
+  - replica-b.yaml
   - disruption-budget.yaml
   - service.yaml
-  - state.yaml
+  - api-service.yaml
 
 images:
   - name: vos-stream
@@ -19,6 +20,8 @@ configMapGenerator:
   - name: vos-settings
     literals:
       - VOS_BROKERS=kafka:9092
+      - VOS_STATE_DIR=s3://BUCKET/vos
+      - VOS_API=0.0.0.0:8080
       - VOS_CREATE_TOPICS=true
       - VOS_PARTITIONS=12
       - VOS_MEMORY=256MiB

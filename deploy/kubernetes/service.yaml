@@ -1,4 +1,4 @@
-# Only for Prometheus: queries reach the workers through Kafka.
+# For Prometheus.
 apiVersion: v1
 kind: Service
 metadata:

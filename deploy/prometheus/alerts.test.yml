@@ -67,6 +67,44 @@ tests:
               summary: Partition 1 is still restoring. No query can be answered.
               runbook: docs/operations.md#vosshardnotready
 
+  - name: a replica restarts briefly, and later goes for good
+    interval: 1m
+    input_series:
+      - {series: 'vos_partitions{job="vos", instance="a"}', values: 1x30}
+      - {series: 'vos_shard_ready{job="vos", instance="a", partition="0"}', values: 1x30}
+      - {series: 'vos_shard_ready{job="vos", instance="a2", partition="0"}', values: 1x30}
+      - {series: 'vos_partitions{job="vos", instance="b", replica="b"}', values: 1x10 stale}
+      - {series: 'vos_shard_ready{job="vos", instance="b", replica="b", partition="0"}', values: 1 0x2 1x6 stale}
+      - {series: 'vos_partitions{job="alone"}', values: 1x30}
+      - {series: 'vos_shard_ready{job="alone", partition="0"}', values: 1x30}
+    alert_rule_test:
+      - {alertname: VosSpareLost, eval_time: 3m}
+      - {alertname: VosSpareLost, eval_time: 10m}
+      - {alertname: VosPartitionUnowned, eval_time: 25m}
+      - alertname: VosSpareLost
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: vos, partition: "0"}
+            exp_annotations:
+              summary: Only one replica has partition 0 ready.
+              runbook: docs/operations.md#vossparelost
+
+  - name: unapplied messages count once, however many replicas hold the shard
+    interval: 1m
+    input_series:
+      - {series: 'vos_unapplied_messages{job="vos", replica="a", partition="0"}', values: 0x10 3x20}
+      - {series: 'vos_unapplied_messages{job="vos", replica="b", partition="0"}', values: 0x10 3x20}
+      - {series: 'vos_unapplied_messages{job="vos", replica="a", partition="1"}', values: 0x10 1x20}
+    alert_rule_test:
+      - {alertname: VosUnappliedMessages, eval_time: 10m}
+      - alertname: VosUnappliedMessages
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: vos}
+            exp_annotations:
+              summary: "Messages whose events the shards lack: 4."
+              runbook: docs/operations.md#vosunappliedmessages
+
   - name: a burst of unavailable answers, and later a steady tenth
     interval: 1m
     input_series:
@@ -183,4 +221,18 @@ tests:
           - exp_labels: {severity: warning, job: vos, partition: "1"}
             exp_annotations:
               summary: Partition 1 has had no checkpoint for over 10 minutes.
+              runbook: docs/operations.md#voscheckpointstale
+
+  - name: one replica's fresh checkpoints do not hide another's stale ones
+    interval: 1m
+    input_series:
+      - {series: 'vos_checkpoint_timestamp_seconds{job="vos", replica="a", partition="0"}', values: 60x20}
+      - {series: 'vos_checkpoint_timestamp_seconds{job="vos", replica="b", partition="0"}', values: 0+60x20}
+    alert_rule_test:
+      - alertname: VosCheckpointStale
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: vos, replica: a, partition: "0"}
+            exp_annotations:
+              summary: Partition 0 has had no checkpoint for over 10 minutes.
               runbook: docs/operations.md#voscheckpointstale

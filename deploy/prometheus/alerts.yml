@@ -1,5 +1,5 @@
-# One scrape job is one consumer group. A partition can show on two workers while it moves, so
-# rules take `max by (job, partition)` first. docs/operations.md has an entry for each alert.
+# One scrape job is one service, with all its replicas. A partition shows once in each, and twice
+# while it moves, so rules take `max` first. docs/operations.md has an entry for each alert.
 groups:
   - name: vos-availability
     rules:
@@ -31,6 +31,18 @@ groups:
         annotations:
           summary: Partition {{ $labels.partition }} is still restoring. No query can be answered.
           runbook: docs/operations.md#vosshardnotready
+
+      - alert: VosSpareLost
+        # A replica that is wholly down has no series, so look back for the sign that there was one.
+        expr: |
+          count by (job, partition) (max by (job, partition, replica) (vos_shard_ready) == 1) == 1
+          and on (job)
+          max_over_time(vos_partitions{replica!=""}[1d])
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Only one replica has partition {{ $labels.partition }} ready.
+          runbook: docs/operations.md#vossparelost
 
       - alert: VosUnavailableAnswers
         # `for` outlasts the window, so that one rebalance does not fire it.
@@ -70,10 +82,10 @@ groups:
 
       - alert: VosLagGrowing
         expr: |
-          max by (job, partition) (vos_consumer_lag) > 10000
+          max by (job, replica, partition) (vos_consumer_lag) > 10000
           and
-          max by (job, partition) (vos_consumer_lag)
-            > max by (job, partition) (vos_consumer_lag offset 5m)
+          max by (job, replica, partition) (vos_consumer_lag)
+            > max by (job, replica, partition) (vos_consumer_lag offset 5m)
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -87,6 +99,15 @@ groups:
           summary: Events could not be read ({{ $labels.reason }}) and are missing from the answers.
           runbook: docs/operations.md#vosdeadletters
 
+      - alert: VosUnappliedMessages
+        # The count outlives restarts and repairs. Raise the 0 to the number that you have mended.
+        expr: sum by (job) (max by (job, partition) (vos_unapplied_messages)) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Messages whose events the shards lack: {{ $value }}."
+          runbook: docs/operations.md#vosunappliedmessages
+
       - alert: VosNegativeUsers
         expr: sum by (job) (max by (job, partition) (vos_negative_users)) > 0
         for: 30m
@@ -98,7 +119,7 @@ groups:
   - name: vos-checkpoints
     rules:
       - alert: VosCheckpointStale
-        expr: time() - max by (job, partition) (vos_checkpoint_timestamp_seconds) > 600
+        expr: time() - max by (job, replica, partition) (vos_checkpoint_timestamp_seconds) > 600
         for: 5m
         labels: {severity: warning}
         annotations:

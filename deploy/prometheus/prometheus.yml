@@ -9,7 +9,7 @@ scrape_configs:
   - job_name: vos
     # Compose gives the service's name one address for each worker, so scaling needs no edit here.
     dns_sd_configs:
-      - names: [worker]
+      - names: [worker, api]
         type: A
         port: 9464
         refresh_interval: 5s

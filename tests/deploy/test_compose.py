@@ -13,7 +13,7 @@ from tests.deploy.kit import (
 )
 from vos_stream.units import parse_duration
 
-WORKER = SERVICES["worker"]
+WORKER, API = SERVICES["worker"], SERVICES["api"]
 
 
 def mounts(service):
@@ -29,6 +29,14 @@ def test_the_worker_takes_its_command_and_keeps_its_state_on_the_shared_volume()
         f"://{settings['brokers']},"
         in SERVICES["kafka"]["environment"]["KAFKA_ADVERTISED_LISTENERS"]
     )
+
+
+def test_a_second_replica_publishes_the_api_on_loopback():
+    variables = {name: value for name, value in API["environment"].items() if value is not None}
+    assert variables == WORKER["environment"]
+    settings = parse_in_image(API["command"], variables)
+    assert settings["replica"]
+    assert API["ports"] == [f"127.0.0.1:8080:{settings['api'][1]}"]
 
 
 def test_workers_can_be_scaled_and_have_time_to_stop():
@@ -53,7 +61,7 @@ def test_every_file_and_volume_that_is_named_exists():
 
 def test_prometheus_finds_the_workers():
     ((discovery,),) = (job["dns_sd_configs"] for job in PROMETHEUS["scrape_configs"])
-    assert [SERVICES[name] for name in discovery["names"]] == [WORKER]
+    assert [SERVICES[name] for name in discovery["names"]] == [WORKER, API]
     assert discovery["port"] == HTTP_PORT
 
 

@@ -26,7 +26,7 @@ from tests.support.processes import end, spawn
 from tests.support.tools import require
 from tests.support.waiting import free_port, wait_for
 
-WORKERS = 2
+WORKERS = ("worker", "api")
 DASHBOARD_VARIABLES = {"$job": "vos", "$__rate_interval": "1m"}
 
 
@@ -76,7 +76,7 @@ class Prometheus:
 
     def sees_workers(self) -> bool:
         try:
-            return self.values("sum(up)") == [WORKERS]
+            return self.values("sum(up)") == [len(WORKERS)]
         except URLError:
             return False
 
@@ -95,18 +95,20 @@ def prometheus(tmp_path):
     with ExitStack() as stack:
 
         def start(program, service, **variables):
-            environment = {**os.environ, **service["environment"], **variables}
-            environment["VOS_BROKERS"] = kafka.servers
-            stack.callback(end, spawn([*program, *service["command"]], env=environment))
+            given = {name: value for name, value in service["environment"].items() if value}
+            environment = {**os.environ, **given, **variables, "VOS_BROKERS": kafka.servers}
+            command = [re.sub(r"0\.0\.0\.0:\d+", api, word) for word in service["command"]]
+            stack.callback(end, spawn([*program, *command], env=environment))
 
-        ports = [free_port() for _ in range(WORKERS)]
+        api = f"127.0.0.1:{free_port()}"
+        ports = [free_port() for _ in WORKERS]
         server = Prometheus(tmp_path / "prometheus", ports)
         stack.callback(end, spawn(server.command))
         kafka = stack.enter_context(ComposeKafka())
-        for port in ports:
+        for name, port in zip(WORKERS, ports, strict=True):
             start(
                 [sys.executable, "-m", "vos_stream"],
-                SERVICES["worker"],
+                SERVICES[name],
                 VOS_HTTP=f"127.0.0.1:{port}",
                 VOS_STATE_DIR=str(tmp_path / "state"),
                 VOS_CHECKPOINT_INTERVAL="2s",
@@ -114,12 +116,16 @@ def prometheus(tmp_path):
         wait_for(lambda: all(map(is_healthy, ports)), "the health checks", timeout=180)
         start([sys.executable, DEPLOY / "traffic.py"], SERVICES["traffic"])
         wait_for(server.sees_workers, "Prometheus to scrape every worker")
+        with urlopen(f"http://{api}/v1/similarity?user=a&other=b") as response:
+            assert json.load(response)["status"] == "ok"
         yield server
 
 
 def test_live_workers_fill_the_dashboard_and_raise_no_alert(prometheus):
     wait_for(lambda: prometheus.values('vos_queries_total{status="ok"} > 0'), "an answer")
 
+    copies = "sum by (partition) (max by (replica, partition) (vos_shard_ready))"
+    wait_for(lambda: set(prometheus.values(copies)) == {2}, "two copies of each partition")
     for panel in DASHBOARD["panels"]:
         for target in panel.get("targets", []):
             query = re.sub(r"\$\w+", lambda name: DASHBOARD_VARIABLES[name[0]], target["expr"])

@@ -1,19 +1,20 @@
+# One full copy of the state. The other file differs only in the replica's name.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
-  name: vos-worker
+  name: vos-replica-a
   labels: {app.kubernetes.io/name: vos-worker}
 spec:
-  replicas: 3
+  replicas: 2 # workers in this copy
   minReadySeconds: 15 # lets one rebalance settle before the next pod goes
   strategy:
     type: RollingUpdate
     rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
   selector:
-    matchLabels: {app.kubernetes.io/name: vos-worker}
+    matchLabels: {app.kubernetes.io/name: vos-worker, vos-replica: a}
   template:
     metadata:
-      labels: {app.kubernetes.io/name: vos-worker}
+      labels: {app.kubernetes.io/name: vos-worker, vos-replica: a}
     spec:
       terminationGracePeriodSeconds: 75 # final checkpoints may take 60 s
       automountServiceAccountToken: false
@@ -25,20 +26,27 @@ spec:
         fsGroup: 10001
         fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
-      topologySpreadConstraints:
-        - maxSkew: 1
-          topologyKey: kubernetes.io/hostname
-          whenUnsatisfiable: ScheduleAnyway
-          labelSelector:
-            matchLabels: {app.kubernetes.io/name: vos-worker}
+      affinity:
+        podAntiAffinity: # so that one node does not hold both copies of a partition
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector:
+                  matchLabels: {app.kubernetes.io/name: vos-worker}
+                  matchExpressions: [{key: vos-replica, operator: NotIn, values: [a]}]
       containers:
         - name: worker
           image: vos-stream:0.1.0
-          args: [run, --kafka-config, /etc/vos/kafka.properties]
+          args: [run, --replica, a, --kafka-config, /etc/vos/kafka.properties]
           envFrom:
             - configMapRef: {name: vos-settings}
+            - secretRef: {name: vos-secrets} # VOS_API_TOKEN, and any keys to the bucket
           ports:
             - {name: http, containerPort: 9464}
+            - {name: api, containerPort: 8080}
+          lifecycle:
+            preStop: {sleep: {seconds: 5}} # until the Service has stopped sending queries
           startupProbe:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 2
@@ -53,7 +61,7 @@ spec:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 5
             timeoutSeconds: 5
-          # The last worker standing holds every shard, so size each one for the whole sketch.
+          # A replica's last worker holds every shard, so size each one for the whole sketch.
           resources:
             requests: {cpu: "1", memory: 1536Mi}
             limits: {memory: 1536Mi}
@@ -62,12 +70,9 @@ spec:
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
           volumeMounts:
-            - {name: state, mountPath: /var/lib/vos}
             - {name: kafka, mountPath: /etc/vos, readOnly: true}
             - {name: tmp, mountPath: /tmp}
       volumes:
-        - name: state
-          persistentVolumeClaim: {claimName: vos-state}
         - name: kafka
           secret: {secretName: vos-kafka}
         - name: tmp
