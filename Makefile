@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+RELEASE := 164743c
 
 .PHONY: bench demo test integration upgrade-test lint chaos kafka-jars
 
@@ -10,10 +11,10 @@ test: .venv/dev kafka-jars
 	$(BIN)/pytest -n 3 --dist loadgroup
 
 # Several brokers, and outside software. Two at a time, since most of it is waiting.
-integration: .venv/dev kafka-jars
+integration: .venv/dev .venv-release/done kafka-jars
 	$(BIN)/pytest -m integration -n 2 --dist loadfile
 
-upgrade-test: .venv/dev kafka-jars
+upgrade-test: .venv/dev .venv-release/done kafka-jars
 	$(BIN)/pytest -m integration -s tests/integration/test_upgrade.py
 
 lint: .venv/dev
@@ -39,6 +40,15 @@ $(BIN)/python:
 .venv/dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/product
+
+# The last release, for the upgrade test. Its kernels are compiled here, outside any test's waits.
+.venv-release/done:
+	$(PYTHON) -m venv .venv-release
+	git archive --prefix=release/ --output=.venv-release/release.tar $(RELEASE)
+	.venv-release/bin/python -I -m pip install --quiet .venv-release/release.tar
+	NUMBA_BOUNDSCHECK=1 .venv-release/bin/python -I -c \
+		'from vos_stream.service.warmup import warm_up; warm_up()'
+	touch $@
 
 # The peers live apart from the product, and Quix Streams apart from the rest: it pins an older
 # confluent-kafka. `make bench GRAPH=soc-Slashdot0902.txt.gz ONLY="library ingest"` runs some.

@@ -15,16 +15,19 @@ from tests.support.waiting import wait_for
 from tests.support.workers import vos
 from vos_stream import Sketch
 from vos_stream.files import read_events
-from vos_stream.service.state.checkpoints import StateFolder
+from vos_stream.service.state.checkpoints import CheckpointStore
 
 pytestmark = pytest.mark.usefixtures("kafka")
 OFTEN = "--checkpoint-interval=100ms"
 EVENTS = churn(seed=9, length=40_000, users=2000, items=2000)
 
 
+def files_of(service, partition):
+    return [service.state_dir / f.key for f in CheckpointStore(service.state_dir).files(partition)]
+
+
 def checkpointed(service):
-    folder = StateFolder(service.state_dir)
-    return sum(int(path.name[:20]) for p in range(4) for path in folder.files(p)[:1])
+    return sum(int(path.name[:20]) for p in range(4) for path in files_of(service, p)[:1])
 
 
 def kill_mid_checkpoint(service, worker):
@@ -57,7 +60,7 @@ def kill_at_random(service, events, kills, *options):
     assert shards == service.undisturbed(*options)
 
     sets = exact_sets(events)
-    newest = [StateFolder(service.state_dir).files(partition)[0] for partition in shards]
+    newest = [files_of(service, partition)[0] for partition in shards]
     counts = sum(
         Sketch.load(path).similarities(list(sets), list(sets)).user_items for path in newest
     )
@@ -132,7 +135,7 @@ def test_damaged_checkpoints_fall_back_to_the_one_before_or_to_replay(service):
         wait_for(lambda end=end: checkpointed(service) == end, "checkpoints")
     whole = service.finish([worker])
 
-    files = [StateFolder(service.state_dir).files(partition) for partition in range(4)]
+    files = [files_of(service, partition) for partition in range(4)]
     assert [len(paths) for paths in files] == [2] * 4
     os.truncate(files[0][0], files[0][0].stat().st_size // 2)
     for path in (files[1][0], *files[2]):
