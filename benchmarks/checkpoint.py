@@ -53,7 +53,7 @@ def _round(shards: list[Shard], batch: Batch) -> tuple[float, float, float]:
         def write() -> None:
             for shard in shards:
                 source = Source("topic", None, shard.partition, 0, None, STATE, len(shards))
-                CheckpointStore(folder).write(shard.snapshot()[0], source)
+                CheckpointStore(folder).write(shard.copy()[0], source)
 
         writer = threading.Thread(target=write)
         last = time.perf_counter()

@@ -158,4 +158,4 @@ def test_metrics_and_inspect_count_rows(service):
     assert (worker.metric("vos_users"), worker.metric("vos_edges")) == (1, 2)
     service.finish([worker])
     report, *_ = json.loads(vos("inspect", service.state_dir, "--json").stdout)
-    assert (report["users"], report["edges"], report["params"]["repeats"]) == (1, 2, "rows")
+    assert (report["users"], report["edges"], report["rows"]) == (1, 2, 2)

@@ -4,11 +4,10 @@ import pytest
 from confluent_kafka import Message
 
 from vos_stream import VosError
-from vos_stream.service import loops
+from vos_stream.service import health, loops
 from vos_stream.service.ingest.applier import unseen
 from vos_stream.service.state.history import EventsTopic
 from vos_stream.service.state.shard import Position
-from vos_stream.service.telemetry import probes
 from vos_stream.sketch.params import Params
 
 STREAM = EventsTopic("events", "id", 12, Params(memory=256 << 20))
@@ -56,6 +55,6 @@ def test_memory_is_shared_among_the_first_partitions():
 def test_a_loop_that_stops_making_progress_fails_the_health_check(monkeypatch):
     running = loops.Loops()
     running.progressed("ingest")
-    assert probes.why_unhealthy(running) is None
+    assert health.why_unhealthy(running) is None
     monkeypatch.setattr(loops, "_STALLED_SECONDS", -1)
-    assert probes.why_unhealthy(running) == "stalled: ingest"
+    assert health.why_unhealthy(running) == "stalled: ingest"

@@ -128,11 +128,12 @@ class Service(ExitStack):
 
     def shards(self, state_dirs=None) -> dict[int, str]:
         newest = {}
-        for folder in map(checkpoints.StateFolder, state_dirs or [self.state_dir]):
-            for partition in folder.partitions():
-                for path in folder.files(partition)[:1]:
-                    newest[partition] = max(path, newest.get(partition, path), key=lambda p: p.name)
-        return {p: content_hash(checkpoints.load(path)[1]) for p, path in newest.items()}
+        for store in map(checkpoints.CheckpointStore, state_dirs or [self.state_dir]):
+            for partition in store.partitions():
+                for file in store.files(partition)[:1]:
+                    if partition not in newest or file.name > newest[partition][1].name:
+                        newest[partition] = store, file
+        return {p: content_hash(store.load(file)[1]) for p, (store, file) in newest.items()}
 
     def undisturbed(self, *arguments) -> dict[int, str]:
         """The shards of one new worker, in a new group, that reads the topic from its start."""

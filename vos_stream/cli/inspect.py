@@ -87,6 +87,8 @@ def _examine(backend: "Backend", file: "Entry") -> dict[str, Any] | None:
         **source,
         "params": state.params.in_effect(),
         "users": len(state.users),
+        "folded_users": state.folded_users,
+        "rows": len(state.filter) if state.params.repeats == "rows" else None,
         "edges": state.edges,
         "negative_users": state.users.negative,
         "beta": state.store.beta,

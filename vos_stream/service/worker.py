@@ -18,6 +18,7 @@ from contextlib import ExitStack
 
 from vos_stream.errors import VosError
 from vos_stream.kafka.topics import Cluster
+from vos_stream.service import health
 from vos_stream.service.ingest.consumer import BATCH
 from vos_stream.service.ingest.ingestion import Ingestion
 from vos_stream.service.loops import Loops
@@ -25,6 +26,7 @@ from vos_stream.service.queries.exchange import Exchange
 from vos_stream.service.queries.server import QueryServer
 from vos_stream.service.settings import Settings
 from vos_stream.service.state.checkpoints import CheckpointStore
+from vos_stream.service.state.gauges import ShardGauges
 from vos_stream.service.state.preflight import Preflight, StoppedError
 from vos_stream.service.state.shard import OwnedShards
 from vos_stream.service.telemetry import probes
@@ -53,8 +55,15 @@ def _live(settings: Settings, loops: Loops, stack: ExitStack) -> None:
     """Whatever enters the stack lasts until the worker stops, and ends in the opposite order."""
     # Show signs of life.
     owned = OwnedShards()
-    metrics = Metrics(owned)
-    address = stack.enter_context(probes.serving(settings.http, metrics, loops, owned))
+    metrics = Metrics(settings.replica)
+    address = stack.enter_context(
+        probes.serving(
+            settings.http,
+            metrics,
+            why_unhealthy=lambda: health.why_unhealthy(loops),
+            why_not_ready=lambda: health.why_not_ready(loops, owned),
+        )
+    )
 
     # Check that the topics, the checkpoints and the options belong together.
     store = CheckpointStore(settings.state_dir)
@@ -63,7 +72,7 @@ def _live(settings: Settings, loops: Loops, stack: ExitStack) -> None:
     preflight = Preflight(settings=settings, cluster=cluster, store=store, loops=loops)
     stream, monitor = preflight.survey(owned)
     stack.enter_context(monitor.running(loops))
-    metrics.ends = lambda: monitor.ends
+    metrics.registry.register(ShardGauges(owned, monitor))
 
     # Make the two sides ready. They meet only in the shards.
     ingestion = Ingestion(

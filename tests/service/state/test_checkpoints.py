@@ -61,6 +61,7 @@ def flush(store, *shards, topic=TOPIC, metrics=None):
     writer = CheckpointWriter(
         store=store,
         stream=topic,
+        partitions=lambda: 4,
         await_dead_letters=lambda: None,
         metrics=metrics or Metrics(),
         interval=1000,
@@ -272,4 +273,4 @@ def test_inspect_counts_an_adaptive_sketch(tmp_path):
     sketch.unfollow("gone", 1)
     sketch.save(tmp_path / "saved.vos")
     (report,) = json.loads(inspect(str(tmp_path / "saved.vos"), "--json").stdout)
-    assert (report["users"], report["edges"], report["beta"]) == (2, 3001, 0)
+    assert (report["users"], report["edges"], report["folded_users"]) == (2, 3001, 1)

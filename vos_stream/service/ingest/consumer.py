@@ -88,9 +88,9 @@ class EventsConsumer:
             if not (restore := self._restoring.get(partition)):
                 if self._can_restore(partition):
                     wanted = partial(self._can_restore, partition)
-                    anew = [True] if partition in self._from_start else []
+                    from_start = partition in self._from_start
                     self._restoring[partition] = self._loader.submit(
-                        self.restorer.restore, partition, wanted, *anew
+                        self.restorer.restore, partition, wanted, from_start
                     )
             elif restore.done() and (shard := self._restoring.pop(partition).result()):
                 self._adopt(shard)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 
 from vos_stream.errors import VosError
 from vos_stream.kafka.topics import Cluster
@@ -14,7 +13,7 @@ from vos_stream.service.ingest.membership import Assignment, Membership
 from vos_stream.service.loops import Loops
 from vos_stream.service.settings import Settings
 from vos_stream.service.state.checkpoint_writer import CheckpointWriter
-from vos_stream.service.state.checkpoints import CheckpointStore, StateFolder
+from vos_stream.service.state.checkpoints import CheckpointStore
 from vos_stream.service.state.history import EventsTopic
 from vos_stream.service.state.restorer import Restorer
 from vos_stream.service.state.shard import OwnedShards
@@ -66,8 +65,9 @@ class Ingestion:
 
     def _writer(self) -> CheckpointWriter:
         return CheckpointWriter(
-            folder=StateFolder(Path(self.settings.state_dir)),
+            store=self.store,
             stream=self.stream,
+            partitions=lambda: len(self.monitor.ends),
             await_dead_letters=self._dead_letters.wait_until_delivered,
             metrics=self.metrics,
             interval=self.settings.checkpoint_interval,
@@ -85,10 +85,11 @@ class Ingestion:
 
     def _consumer(self, on_progress: Callable[[], None]) -> EventsConsumer:
         restorer = Restorer(
-            folder=StateFolder(Path(self.settings.state_dir)),
+            store=self.store,
             stream=self.stream,
             cluster=self.cluster,
             accept_partial_history=self.settings.accept_partial_history,
+            accept_format_change=self.settings.accept_format_change,
         )
         return EventsConsumer(
             settings=self.settings,

@@ -82,7 +82,6 @@ class Membership:
         self._consumer.close()
 
     def _commit(self) -> None:
-        list(self.writer.finished())
         saved = {s.partition: s.saved.offset for s in self.owned.shards if s.saved}
         saved = {p: offset for p, offset in saved.items() if p in self._granted}
         offsets.commit(self._consumer, self.stream, dict(saved.items() - self._committed.items()))

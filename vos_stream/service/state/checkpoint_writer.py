@@ -32,6 +32,7 @@ class CheckpointWriter:
         *,
         store: CheckpointStore,
         stream: EventsTopic,
+        partitions: Callable[[], int],
         await_dead_letters: Callable[[], None],
         metrics: Metrics,
         interval: float,
@@ -39,6 +40,7 @@ class CheckpointWriter:
         self._store = store
         self._stream = stream
         self._ownership = Ownership(store, stream)
+        self._partitions = partitions
         self._await_dead_letters = await_dead_letters
         self._metrics = metrics
         self._interval = interval
@@ -79,7 +81,8 @@ class CheckpointWriter:
     def _save(self, shard: Shard) -> bool:
         now, position = time.time(), shard.position
         try:
-            if position != shard.saved or not self._is_stored(shard.partition, position):
+            changed = position != shard.saved or not shard.provenance_saved
+            if changed or not self._is_stored(shard.partition, position):
                 try:
                     position = self._write(shard)
                 except FileNotFoundError:  # another replica's restore took it for a leftover
@@ -93,6 +96,7 @@ class CheckpointWriter:
             )
             return False
         with shard.lock:
+            shard.provenance_saved = True
             if shard.saved is None or position.offset >= shard.saved.offset:
                 shard.saved, shard.saved_at = position, now
         return True
@@ -112,9 +116,13 @@ class CheckpointWriter:
         with ExitStack() as until_durable:
             with self._one_copy:
                 complete_at = shard.complete_at  # first, so that it holds for the copy
-                state, position, provenance = shard.snapshot()
-                source = self._stream.source(partition, position)
-                source = replace(source, provenance=provenance, complete_at=complete_at)
+                state, position, provenance = shard.copy()
+                source = replace(
+                    self._stream.source(partition, position),
+                    provenance=provenance,
+                    complete_at=complete_at,
+                    partitions=self._partitions(),
+                )
                 file = until_durable.enter_context(self._store.writing(source, earlier))
                 storage.dump(file, state, msgspec.to_builtins(source))
                 del state

@@ -46,6 +46,7 @@ class Source:
     first_partitions: int
     provenance: Provenance | None = None  # format 1 has none
     complete_at: float | None = None  # see `Shard`
+    partitions: int = 0  # that the topic had then; 0 if unknown
 
     def __post_init__(self) -> None:
         in_range = 0 <= self.offset < 1 << 63 and 0 <= (self.leader_epoch or 0) < 1 << 31

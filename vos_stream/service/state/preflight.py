@@ -1,11 +1,9 @@
 """All that can be checked before joining the group, where a mistake would disturb the others."""
 
-import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import TypeVar
 
 from confluent_kafka import KafkaError, KafkaException
@@ -13,13 +11,13 @@ from confluent_kafka import KafkaError, KafkaException
 from vos_stream.kafka.topics import Cluster, Policy, describe_faults
 from vos_stream.service.loops import Loops
 from vos_stream.service.settings import Settings
-from vos_stream.service.state import checkpoints, offsets
-from vos_stream.service.state.checkpoints import Checkpoint, CheckpointStore, StateFolder
+from vos_stream.service.state import offsets
+from vos_stream.service.state.checkpoints import CheckpointStore
 from vos_stream.service.state.history import EventsTopic
+from vos_stream.service.state.ownership import Ownership
 from vos_stream.service.state.shard import OwnedShards
 from vos_stream.service.state.topic_monitor import TopicMonitor
 from vos_stream.service.telemetry.logs import consumer_error, log
-from vos_stream.sketch.arrays import DamagedError
 
 _Result = TypeVar("_Result")
 _UNANSWERED = (KafkaError._TIMED_OUT, KafkaError._TIMED_OUT_QUEUE, KafkaError._TRANSPORT)
@@ -49,8 +47,7 @@ class Preflight:
         if policy:
             stream.check_policy(policy)
             _warn_of_retention(topic, policy)
-        if checkpoint := _any_checkpoint(StateFolder(Path(settings.state_dir))):
-            stream.check_checkpoint(checkpoint)
+        if checkpoint := Ownership(self.store, stream).admit(settings.accept_format_change):
             first = checkpoint.source.first_partitions
         else:
             first = self._patiently(partial(offsets.first_partitions, settings, cluster, stream))
@@ -108,15 +105,6 @@ class Preflight:
                     return None
                 time.sleep(0.2)
         raise StoppedError
-
-
-def _any_checkpoint(folder: StateFolder) -> Checkpoint | None:
-    for partition in folder.partitions():
-        with contextlib.suppress(OSError):  # restoring deals with these, and with damage
-            for path in folder.files(partition):
-                with contextlib.suppress(DamagedError):
-                    return checkpoints.peek(path)
-    return None
 
 
 def _warn_of_retention(topic: str, policy: Policy) -> None:

@@ -90,15 +90,14 @@ class Restorer:
             released = bool(other and self._provenance(other).released_reading)
             shard = Shard(partition, SketchState(self.stream.shard_params), Position(0), 0)
             shard.provenance = Provenance(self.stream.reading, released)
-            shard.saved_at = shard.complete_at = time.time()
+            shard.saved_at = time.time()
             return shard, None
         checkpoint, state, written_at = found
         position = Position(checkpoint.source.offset, checkpoint.source.leader_epoch)
-        shard = Shard(partition, state, position, 0)
-        shard.provenance, shard.saved_at = self._provenance(checkpoint), written_at
+        shard = Shard(partition, state, position, 0, saved=position, saved_at=written_at)
+        shard.provenance = self._provenance(checkpoint)
         shard.complete_at = checkpoint.source.complete_at or 0.0
-        if shard.provenance == checkpoint.source.provenance:  # or it is due to be written anew
-            shard.saved = position
+        shard.provenance_saved = shard.provenance == checkpoint.source.provenance
         return shard, position
 
     def _provenance(self, checkpoint: Checkpoint) -> Provenance:

@@ -31,6 +31,7 @@ class Shard:
     saved: Position | None = None  # what the newest checkpoint holds
     saved_at: float = 0.0  # when that was last known to be all of the shard
     provenance: Provenance = field(default_factory=Provenance)
+    provenance_saved: bool = True  # not so after format 1, or a change of reading options
     # The Unix time up to which it has missed nothing that compaction could remove.
     complete_at: float = field(default_factory=time.time)
     leader_epoch: int | None = None  # of the partition's leader, as the monitor last saw it
@@ -66,9 +67,6 @@ class Shard:
             if self.torn:
                 raise OSError("an update of the shard failed half way")
             return self.state.copy(), self.position, self.provenance
-
-    def snapshot(self) -> tuple[SketchState, Position]:
-        return self.copy()[:2]
 
 
 class OwnedShards:
