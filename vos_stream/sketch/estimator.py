@@ -20,12 +20,31 @@ import numpy as np
 from vos_stream.sketch.consistency import consistent
 from vos_stream.sketch.digests import CLARITY, LUMPS
 from vos_stream.sketch.geometry import geometry_of
+from vos_stream.sketch.intervals import (
+    COARSE,
+    least_signal,
+    margin,
+    paper_margins,
+    reach_for,
+    worst_deviation,
+)
+from vos_stream.sketch.intervals import LOST_IN_NOISE as LOST_IN_NOISE
 from vos_stream.sketch.jit import F64, I32, I64, Bools, inline, kernel
 from vos_stream.sketch.params import Params
+from vos_stream.sketch.pooling import (
+    VALUE,
+    VARIANCE,
+    VARIANCE_IF_UNRELATED,
+    pool,
+    variance_of,
+    weigh,
+)
+from vos_stream.sketch.tails import tail
 
-LOST_IN_NOISE = 4.0  # a layer is skipped if x, y or z is within this many deviations of zero
 _TINY = 1e-100
-_VALUE, _VARIANCE = 0, 1
+# A layer whose z is high by luck also gets more weight, which lifts the estimate. Simulation shows
+# that this costs half as much again as the fading itself.
+_FADING = 1.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,12 +58,19 @@ class Side:
 
 @dataclass(frozen=True, slots=True)
 class Estimates:
-    """One entry a pair. `common` is not yet clipped; with no signal, `deviation` is infinite."""
+    """One entry a pair. `common` is not yet clipped; with no signal, `deviation` is infinite.
+
+    `low` and `high` bound the 95% interval. `chance` is how often two users like these would seem
+    to share as much if they shared nothing.
+    """
 
     user_items: I64
     other_items: I64
     common: F64
     deviation: F64
+    low: F64
+    high: F64
+    chance: F64
     beta: F64
     consistent: Bools
 
@@ -53,9 +79,11 @@ class Estimates:
         user_items: I64, other_items: I64, common: I64 | F64, consistent: Bools
     ) -> "Estimates":
         """Pairs whose common items were counted, so that their intervals have no width."""
-        deviation, beta = np.zeros((2, len(common)))
-        counted = common.astype(np.float64)
-        return Estimates(user_items, other_items, counted, deviation, beta, consistent)
+        counted, none = common.astype(np.float64), np.zeros(len(common))
+        low, high, chance, beta = counted.copy(), counted.copy(), none.copy(), none.copy()
+        return Estimates(
+            user_items, other_items, counted, none, low, high, chance, beta, consistent
+        )
 
     @staticmethod
     def joined(parts: Sequence["Estimates"]) -> "Estimates":
@@ -67,63 +95,54 @@ class Estimates:
 
     def settle(self, which: I64 | Bools, common: I64) -> None:
         """Replace the estimates of some pairs with their known common items."""
-        self.common[which], self.deviation[which] = common, 0.0
+        self.common[which] = self.low[which] = self.high[which] = common
+        self.deviation[which] = self.chance[which] = 0.0
 
 
 def estimate(params: Params, u: Side, v: Side, crossed: I32) -> Estimates:
     """`crossed` tallies the XOR of each pair's digests."""
-    common, variance = np.empty(len(crossed)), np.empty(len(crossed))
-    sizes, geometry = u.counts + v.counts, geometry_of(params)
+    found, geometry = np.empty((5, len(crossed))), geometry_of(params)
+    users = u.counts, v.counts, u.noise, v.noise
     if params.paper:
-        _paper(params.k, crossed, u.noise, v.noise, sizes, common, variance)
+        _paper(params.k, crossed, *users, found)
     else:
-        layers = geometry.bounds, geometry.shares, np.empty((2, geometry.layers, 2))
-        _layered(*layers, u.tallies, v.tallies, crossed, u.noise, v.noise, sizes, common, variance)
+        layers = geometry.bounds, geometry.shares, np.zeros((2, geometry.layers, 3))
+        _layered(*layers, u.tallies, v.tallies, crossed, *users, found)
+    common, deviation, low, high, chance = found
     beta = (1 - np.minimum(u.noise[:, CLARITY], v.noise[:, CLARITY])) / 2
     valid = consistent(params, u.tallies, u.counts) & consistent(params, v.tallies, v.counts)
-    return Estimates(u.counts, v.counts, common, np.sqrt(variance), beta, valid)
+    return Estimates(u.counts, v.counts, common, deviation, low, high, chance, beta, valid)
 
 
 @kernel
 def _paper(
-    k: int, crossed: I32, u_noise: F64, v_noise: F64, sizes: I64, common: F64, variance: F64
+    k: int, crossed: I32, n_u: I64, n_v: I64, u_noise: F64, v_noise: F64, found: F64
 ) -> None:
     for i in range(len(crossed)):
         z = 1 - 2 * crossed[i, 0] / k  # the paper's 1 - 2·alpha
         clarity = u_noise[i, CLARITY] * v_noise[i, CLARITY]
         difference = -k / 2 * (math.log(max(abs(z), _TINY)) - math.log(max(abs(clarity), _TINY)))
-        common[i] = (sizes[i] - difference) / 2
-        variance[i] = math.inf
-        if min(z, clarity) >= _threshold(k):
-            variance[i] = max(k / 4 * (1 / z**2 - 1) - difference, 0.0) / 4
+        sizes, most = n_u[i] + n_v[i], float(max(min(n_u[i], n_v[i]), 0))
+        deviation = below = above = math.inf
+        chance = 1.0
+        if min(z, clarity) >= least_signal(k):
+            deviation = math.sqrt(max(k / 4 * (1 / z**2 - 1) - difference, 0.0) / 4)
+            unrelated = max(clarity * math.exp(-2 * sizes / k), _TINY)  # z, if they share nothing
+            spread = max(k / 4 * (1 - unrelated**2) - sizes * unrelated**2, 0.0) / 4
+            worst = math.sqrt(spread) / unrelated if deviation > COARSE * most else 0.0
+            below, above = paper_margins(deviation, k, z, reach_for(worst, most))
+            chance = tail(k / 4 * (z - unrelated), spread)
+        common = (sizes - difference) / 2
+        middle = min(max(common, 0.0), most)
+        low, high = max(middle - below, 0.0), min(middle + above, most)
+        _report(found[:, i], common, deviation, low, high, chance)
 
 
 @inline
-def _threshold(k: int) -> float:
-    return LOST_IN_NOISE / math.sqrt(k)
-
-
-@inline
-def _pool(layers: F64, shares: F64) -> tuple[float, float]:
-    """Scale up what the layers saw, weighting each by its precision. Returns the total and its
-    variance, which includes that of sampling items into layers."""
-    total = math.inf  # so that the first pass weights all usable layers alike
-    variance = math.inf
-    for _ in range(3):
-        size = max(total, 1.0)
-        seen = covered = noise = squares = 0.0
-        for layer in range(len(shares)):
-            if layers[layer, _VARIANCE] < math.inf:
-                weight = 1 / (1 + layers[layer, _VARIANCE] / (shares[layer] * size))
-                seen += weight * layers[layer, _VALUE]
-                covered += weight * shares[layer]
-                noise += weight**2 * layers[layer, _VARIANCE]
-                squares += weight**2 * shares[layer]
-        if covered == 0:
-            return 0.0, math.inf
-        total = seen / covered
-        variance = noise / covered**2 + max(total, 1.0) * max(squares / covered**2 - 1, 0.0)
-    return total, variance
+def _report(
+    to: F64, common: float, deviation: float, low: float, high: float, chance: float
+) -> None:
+    to[0], to[1], to[2], to[3], to[4] = common, deviation, low, high, chance
 
 
 @kernel
@@ -134,11 +153,11 @@ def _layered(
     u: I32,
     v: I32,
     crossed: I32,
+    n_u: I64,
+    n_v: I64,
     u_noise: F64,
     v_noise: F64,
-    sizes: I64,
-    common: F64,
-    variance: F64,
+    found: F64,
 ) -> None:
     joint, difference = scratch[0], scratch[1]
     for i in range(len(crossed)):
@@ -153,21 +172,50 @@ def _layered(
                 1 - 2 * crossed[i, layer] / k,
             )
             items_per_log = (k - 1) / 2  # -1 / ln(1 - 2/k), very nearly
-            joint[layer, _VARIANCE] = difference[layer, _VARIANCE] = math.inf
+            joint[layer, VARIANCE] = difference[layer, VARIANCE] = math.inf
 
-            if min(x, y, z) >= _threshold(k):
+            if min(x, y, z) >= least_signal(k):
                 s = items_per_log / 2 * math.log(z / (x * y))
                 terms = 1 / x**2 + 1 / y**2 + 1 / z**2 - 2 * (x**2 + y**2 - z**2) / (x * y * z) - 1
-                joint[layer, _VALUE] = s
-                joint[layer, _VARIANCE] = max(k / 16 * terms - s, 0.0) + 4 * k * u_lumps * v_lumps
+                lumps = 4 * k * u_lumps * v_lumps
+                joint[layer, VALUE] = s
+                joint[layer, VARIANCE] = max(k / 16 * terms - s, 0.0) + lumps
+                joint[layer, VARIANCE_IF_UNRELATED] = (
+                    k / 16 * (1 / x**2 - 1) * (1 / y**2 - 1) + lumps
+                )
 
-            if min(z, clarity) >= _threshold(k):
+            if min(z, clarity) >= least_signal(k):
                 d = -items_per_log * math.log(z / clarity)
                 lumps = 16 * k * (u_lumps + v_lumps)
-                difference[layer, _VALUE] = d
-                difference[layer, _VARIANCE] = max(k / 4 * (1 / z**2 - 1) - d, 0.0) + lumps
+                difference[layer, VALUE] = d
+                difference[layer, VARIANCE] = max(k / 4 * (1 / z**2 - 1) - d, 0.0) + lumps
 
-        common[i], variance[i] = _pool(joint, shares)
-        differing, spread = _pool(difference, shares)
-        if spread / 4 < variance[i]:
-            common[i], variance[i] = (sizes[i] - differing) / 2, spread / 4
+        shared, differing = pool(joint, bounds, shares), pool(difference, bounds, shares)
+        is_joint = variance_of(shared) <= variance_of(differing) / 4
+        if is_joint:
+            common, variance, slope = shared.total, variance_of(shared), shared.sampling
+            fading = shared.fading
+        else:
+            common, variance = (n_u[i] + n_v[i] - differing.total) / 2, variance_of(differing) / 4
+            slope, fading = -differing.sampling / 2, differing.fading / 4
+
+        most, deviation = float(max(min(n_u[i], n_v[i]), 0)), math.sqrt(variance)
+        middle, low, high, chance = min(max(common, 0.0), most), 0.0, most, 1.0
+        if variance < math.inf:
+            worst, step = math.sqrt(variance + abs(slope) * most / 2), 1 + abs(slope)
+            if worst > COARSE * most:
+                noise = u_noise[i, CLARITY], v_noise[i, CLARITY], u_lumps * v_lumps
+                worst = max(deviation, worst_deviation(bounds, shares, n_u[i], n_v[i], noise))
+            reach = reach_for(worst, most)
+            low = middle - margin(variance, _FADING * fading - slope, step, reach)
+            high = middle + margin(variance, slope, step, reach)
+            if is_joint:  # weights that suit a total near 0 lean on tiny samples: use the bound's
+                top = weigh(joint, bounds, shares, min(high, most))
+                above = margin(variance_of(top), top.sampling, 1 + top.sampling, reach)
+                high = max(max(top.total, 0.0) + above, middle)
+            # The difference route sees no error in two digests that are equal by chance.
+            unrelated = shared.noise_if_unrelated
+            if unrelated == math.inf:
+                unrelated = variance - slope * middle
+            chance = tail(middle / step, unrelated / step**2)
+        _report(found[:, i], common, deviation, max(low, 0.0), min(high, most), chance)

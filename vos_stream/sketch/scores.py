@@ -33,7 +33,9 @@ def answers(found: Estimates, users: Any, others: Any, lag: int = 0) -> Similari
     """`users` and `others` are the ids to echo."""
     size = len(found.common)
     statuses, scores = np.empty(size, np.int64), np.zeros((7, size))
-    _score(found.user_items, found.other_items, found.common, found.deviation, statuses, scores)
+    _score(
+        found.user_items, found.other_items, found.common, found.low, found.high, statuses, scores
+    )
     statuses[~found.consistent] = _INCONSISTENT
     common, common_low, common_high, jaccard, jaccard_low, jaccard_high, cosine = scores
     return Similarities(
@@ -62,19 +64,18 @@ def _echo(ids: Any) -> NDArray[Any]:
 
 
 @kernel
-def _score(n_u: I64, n_v: I64, common: F64, deviation: F64, statuses: I64, scores: F64) -> None:
+def _score(
+    n_u: I64, n_v: I64, common: F64, low: F64, high: F64, statuses: I64, scores: F64
+) -> None:
     for i in range(len(common)):
         most = float(min(n_u[i], n_v[i]))
         statuses[i] = _INCONSISTENT if most < 0 else _OK
         if most <= 0:
             continue
-        # Errors come in whole items, which a normal interval misses when they are few.
-        margin = 1.96 * deviation[i] + min(0.5, 1.5 * deviation[i])
         middle = min(max(common[i], 0.0), most)
-        low, high = max(middle - margin, 0.0), min(middle + margin, most)
-        if margin >= most:
+        if high[i] - low[i] >= most:
             statuses[i] = _SATURATED
-        for column, value in enumerate((middle, low, high)):
+        for column, value in enumerate((middle, low[i], high[i])):
             scores[column, i] = value
             scores[3 + column, i] = value / (n_u[i] + n_v[i] - value)
         scores[6, i] = min(middle / (float(n_u[i]) * n_v[i]) ** 0.5, 1.0)
