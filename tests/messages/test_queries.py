@@ -1,3 +1,4 @@
+import codecs
 import json
 import random
 
@@ -10,6 +11,7 @@ from vos_stream.messages.queries import (
     SearchQuery,
     encode_reply,
     id_as_key,
+    parse_queries,
     parse_query,
 )
 from vos_stream.sketch.criteria import Criteria
@@ -41,6 +43,15 @@ def test_the_three_forms_are_read():
         ({"user": "a", "top": 3, "candidates": "b"}, "must be a list"),
         ({"user": "a", "top": 3, "candidates": [1] * 10_001}, "at most 10000"),
         ({"user": "a", "top": 3, "candidates": ["b", 1.5]}, "candidate 2 is no id"),
+        ({"user": "a", "top": 3, "by": "dice"}, "by must be one of jaccard, cosine"),
+        ({"user": "a", "top": 3, "by": ["cosine"]}, "by must be one of"),
+        ({"user": "a", "top": 3, "min_score": 1.5}, "min_score must be a number from 0 to 1"),
+        ({"user": "a", "top": 3, "min_score": "0.5"}, "min_score must be a number"),
+        ({"user": "a", "top": 3, "min_common": -1}, "min_common must be a number"),
+        ({"user": "a", "top": 3, "min_common": 10**400}, "min_common must be a number"),
+        ({"user": "a", "top": 3, "exclude": "b"}, "exclude must be a list"),
+        ({"user": "a", "top": 3, "exclude": [1] * 10_001}, "at most 10000"),
+        ({"user": "a", "top": 3, "exclude": [None]}, "excluded user 1 is no id"),
     ],
 )
 def test_a_bad_query_says_how_and_keeps_its_id(fields, cause):
@@ -50,12 +61,40 @@ def test_a_bad_query_says_how_and_keeps_its_id(fields, cause):
 
 
 @pytest.mark.parametrize(
-    ("sent", "key"), [(b'"\\u00e9"', "é".encode()), (b"9" * 30, b"9" * 30), (b"[1.50]", b"[1.50]")]
+    ("sent", "key"),
+    [(b'"\\u00e9"', "é".encode()), (b"9" * 30, b"9" * 30), (b"[1.50]", b"[1.50]")]
+    + [(text, text.strip(b'"')) for text in (b"-0", b"0", b"7", '"é"'.encode(), b'"\x7f"')],
 )
 def test_an_id_is_echoed_as_it_was_sent(sent, key):
     query = parse_query(b'{"id":%s,"user":1,"other":2}' % sent)
     assert encode_reply(query.id, {"status": "ok"}) == b'{"id":%s,"status":"ok"}' % sent
     assert id_as_key(query) == key
+
+
+def test_a_search_takes_its_criteria():
+    fields = {"user": 1, "top": 3, "by": "common", "min_score": 4, "exclude": ["b", 2]}
+    expected = SearchQuery(None, 1, Criteria(3, "common", 4), None, False, ("b", 2), refined=True)
+    assert parse_query(json.dumps(fields).encode()) == expected
+
+
+def test_each_query_of_an_array_stands_by_itself():
+    good, bad = parse_queries(b' [{"user":1,"other":2}, [3]]')
+    assert (good, type(bad)) == (PairQuery(None, 1, 2, False), InvalidQuery)
+    assert parse_queries(b'{"user":1,"other":2}') == good
+    for broken in (b"[{}", b"[" * 100_000):
+        assert isinstance(parse_queries(broken), InvalidQuery)
+
+
+def test_the_quick_path_reads_what_the_slow_one_does():
+    rng, quick = random.Random(0), 0
+    for _ in range(10_000):
+        value = damaged('{"id":"é1","user":"a","other":-12,"fresh":true}'.encode(), rng)
+        found, slow = parse_query(value), parse_query(codecs.BOM_UTF8 + value)
+        if isinstance(found, PairQuery):
+            quick += 1
+            assert (found.user, found.other, found.fresh) == (slow.user, slow.other, slow.fresh)
+            assert encode_reply(found.id, {}) == encode_reply(slow.id, {})
+    assert quick > 100
 
 
 def test_any_bytes_give_a_query_whose_reply_is_json():

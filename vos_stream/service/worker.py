@@ -22,7 +22,6 @@ from vos_stream.service import health
 from vos_stream.service.ingest.consumer import BATCH
 from vos_stream.service.ingest.ingestion import Ingestion
 from vos_stream.service.loops import Loops
-from vos_stream.service.queries.exchange import Exchange
 from vos_stream.service.queries.server import QueryServer
 from vos_stream.service.settings import Settings
 from vos_stream.service.state.checkpoints import CheckpointStore
@@ -87,9 +86,15 @@ def _live(settings: Settings, loops: Loops, stack: ExitStack) -> None:
     )
     warm_up(settings.params)
     _tune_interpreter()
-    exchange_end = cluster.end_offsets(settings.topics.exchange, [0])[0]
-    exchange = Exchange(settings, stream, metrics, exchange_end)
-    queries = QueryServer(settings, owned, exchange, monitor, metrics, loops)
+    queries = QueryServer(
+        settings=settings,
+        owned=owned,
+        stream=stream,
+        monitor=monitor,
+        cluster=cluster,
+        metrics=metrics,
+        loops=loops,
+    )
 
     # Let the other workers object, before taking anything from them.
     stack.enter_context(queries.serving_peers())
@@ -98,9 +103,9 @@ def _live(settings: Settings, loops: Loops, stack: ExitStack) -> None:
         return
 
     # Serve. At the end the queries go first, and the shards answer peers until they are saved.
-    membership = stack.enter_context(ingestion.running(on_progress=queries.gather.shards_moved))
+    membership = stack.enter_context(ingestion.running(on_progress=queries.shards_moved))
     stack.enter_context(queries.serving_queries())
-    log.info("started", worker=exchange.name, http=address, **settings.params.in_effect())
+    log.info("started", worker=queries.name, http=address, **settings.params.in_effect())
     loops.repeat("group", membership.step, until=lambda: loops.stopping)
 
 

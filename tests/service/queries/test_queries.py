@@ -50,6 +50,7 @@ def test_a_search_gives_the_list_of_one_sketch(running, sketch):
     everyone, chosen = running.ask(
         {"user": "u0", "top": 5}, {"user": "u0", "top": 10, "candidates": candidates}
     )
+    assert "spread over partitions" in everyone.pop("warning")
     assert everyone == {
         "status": "ok",
         "user": "u0",
@@ -59,6 +60,18 @@ def test_a_search_gives_the_list_of_one_sketch(running, sketch):
     }
     assert chosen["similar"] == [asdict(hit) for hit in sketch.similar("u0", 10, candidates)]
     assert {hit["other"] for hit in chosen["similar"]} == {"u1", "u2", "nobody", 7}
+    assert "warning" not in chosen
+
+
+@pytest.mark.parametrize("by", ["cosine", "common", "containment"])
+def test_a_search_obeys_its_criteria(running, sketch, by):
+    best = sketch.similar("u3", 1, by=by)[0].other
+    options = {"by": by, "min_common": 5, "exclude": [best]}
+    found, bad = running.ask({"user": "u3", "top": 4} | options, {"user": "u3", "top": 4, "by": 1})
+    assert found["similar"] == [asdict(hit) for hit in sketch.similar("u3", 4, **options)]
+    assert (found["by"], len(found["similar"])) == (by, 4)
+    assert best not in [hit["other"] for hit in found["similar"]]
+    assert (bad["status"], bad["error"][:17]) == ("invalid", "by must be one of")
 
 
 def test_a_user_never_seen_has_an_empty_set(running):
@@ -132,6 +145,34 @@ def test_a_reply_that_cannot_go_where_asked_falls_back_and_holds_up_no_other(kaf
     keys = [message.key() for message in running.messages(running.topics.replies)]
     assert keys.index(b"plain") < keys.index(b"to-missing")
     assert running.workers[0].metric("vos_reply_failures_total") >= 2
+
+
+def test_a_reply_diverted_from_a_forbidden_topic_is_counted(running):
+    worker = running.workers[0]
+    before = worker.metric("vos_reply_failures_total")
+    send_with_headers(running, "forbidden", [("kafka_replyTopic", b"elsewhere")])
+    assert running.replies(["forbidden"])[0]["status"] == "ok"
+    wait_for(lambda: worker.metric("vos_reply_failures_total") == before + 1, "the count")
+
+
+def test_a_probe_is_answered_but_not_counted(running):
+    worker = running.workers[0]
+    before = worker.metric("vos_queries_total", status="invalid")
+    running.send(running.topics.queries, [("probe", b"{}")], headers=[("vos-probe", b"")])
+    assert running.replies(["probe"])[0]["status"] == "invalid"
+    running.ask({"user": "u0", "other": "u1"})
+    assert worker.metric("vos_queries_total", status="invalid") == before
+
+
+def test_a_pair_query_overtakes_a_flood_of_searches(kafka, topics, service):
+    service.publish(EVENTS)
+    worker = service.start("--query-timeout=10m").ready()
+    flood = [(None, b'{"user":"u0","top":10}')] * 30_000
+    service.send(topics.queries, [*flood, ("last", b'{"user":"u0","other":"u1"}')], partition=0)
+    assert service.replies(["last"])[0]["status"] == "ok"
+    service.publish([Event("new", "x", True)])
+    assert service.ask({"user": "new", "other": "u0"})[0]["user_items"] == 1
+    assert worker.metric("vos_queries_total") < len(flood) / 2
 
 
 def test_a_reply_too_large_for_its_topic_says_so(kafka, running):

@@ -9,84 +9,124 @@ import zstandard
 
 from tests.support.fuzz import damaged
 from vos_stream.service.queries import wire
-from vos_stream.service.queries.wire import Ask, Envelope, Part, Piece, Pieces
+from vos_stream.service.queries.parts import Nominate, Read, question_in
+from vos_stream.service.queries.wire import Ask, Assembly, Envelope, Piece, Pieces
+from vos_stream.service.state.shard import Position, Shard
+from vos_stream.sketch import search
 from vos_stream.sketch.columns import texts
-from vos_stream.sketch.digests import Digests, Known, combine
+from vos_stream.sketch.compare import compare
+from vos_stream.sketch.criteria import Criteria
+from vos_stream.sketch.digests import Digests, combine
 from vos_stream.sketch.geometry import geometry_of
 from vos_stream.sketch.params import Params
-from vos_stream.sketch.scores import answers, compare
+from vos_stream.sketch.scores import answers
 from vos_stream.sketch.state import SketchState
 
-PARAMS = Params(memory=4096, repeats="off")
-GEOMETRY = geometry_of(PARAMS)
-ASK = Ask(1, {3: 10}, 5.0, ["a", "nobody", "b"])
+SHARED, ADAPTIVE = Params(memory=4096, repeats="off"), Params(store="adaptive")
+USERS = ["a", "nobody", "b"]
+READ = Read(texts(USERS).keys(0), lambda: USERS)
 
 
-def sample_part():
-    state, yes = SketchState(PARAMS), np.ones(3, bool)
+def sample_shard(params):
+    state, yes = SketchState(params), np.ones(3, bool)
     state.apply(texts(["a", "a", "b"]), texts(["x", "y", "x"]), yes, yes)
-    return Part(3, 10, state.read(texts(ASK.users).keys(0)), [])
+    return Shard(3, state, Position(10), 0)
 
 
-def message(body):
-    return wire.encode(Envelope(wire.VERSION, "g", "worker", "events", "id", PARAMS, body))
+def message(body, params=SHARED):
+    return wire.encode(Envelope(wire.VERSION, "g", "worker", "events", "id", params, body))
 
 
-def use(part):
-    digests = combine(3, GEOMETRY, [part.known] if part.known else [])
-    return answers(compare(PARAMS, digests, np.array([0]), np.array([2])), ["a"], ["b"]).tolist()[0]
+def use(part, params):
+    digests = combine(3, geometry_of(params), [part.known] if part.known else [])
+    return answers(compare(params, digests, np.array([0]), np.array([2])), ["a"], ["b"]).tolist()[0]
 
 
-def test_a_part_survives_the_wire():
-    (piece,) = wire.decode(message(Pieces(1, [sample_part().packed()]))).body.pieces
-    assert use(Part.unpacked(piece, ASK, GEOMETRY)) == use(sample_part())
-    assert round(use(sample_part()).common) == 1
+@pytest.mark.parametrize("params", [SHARED, ADAPTIVE])
+def test_a_part_survives_the_wire(params):
+    part = READ.part_of(sample_shard(params))
+    (piece,) = wire.decode(message(Pieces(1, [READ.packed(part)]))).body.pieces
+    assert use(READ.unpacked(piece, geometry_of(params)), params) == use(part, params)
+    assert round(use(part, params).common) == 1
+
+
+def test_light_users_travel_as_runs():
+    assert len(READ.packed(READ.part_of(sample_shard(ADAPTIVE))).digests) < 100
 
 
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"partition": 4}, "not asked for"),
-        ({"offset": 9}, "not asked for"),
         ({"which": [0, 3]}, "users who were not"),
         ({"which": [2, 2]}, "users who were not"),
         ({"which": [0]}, "wrong size"),
         ({"digests": zstandard.compress(bytes(50 << 20))}, "wrong size"),
-        ({"digests": zstandard.compress(b"\xff" * 16 * (3 + GEOMETRY.words))}, "impossible"),
+        ({"digests": zstandard.compress(b"\xff" * 16 * 259)}, "impossible"),
         ({"digests": b"no frame"}, "decompressed"),
     ],
 )
 def test_a_piece_that_does_not_answer_the_ask_is_refused(change, cause):
-    piece = sample_part().packed()
+    piece = READ.packed(READ.part_of(sample_shard(SHARED)))
     for name, value in change.items():
         setattr(piece, name, value)
     with pytest.raises(ValueError, match=cause):
-        Part.unpacked(piece, ASK, GEOMETRY)
+        READ.unpacked(piece, geometry_of(SHARED))
 
 
-@pytest.mark.parametrize("params", [PARAMS, Params(store="packed"), Params(paper=True, k=1 << 20)])
-def test_the_largest_messages_fit_a_default_broker(params):
+@pytest.mark.parametrize("params", [SHARED, Params(store="packed"), Params(paper=True, k=1 << 20)])
+def test_the_largest_messages_of_the_first_stores_fit_a_default_broker_whole(params):
     geometry, rng = geometry_of(params), np.random.default_rng(0)
     size = wire.users_per_ask(geometry)
     words = rng.integers(0, 2**64, (size, geometry.words), np.uint64)
-    known = Known(np.arange(size), Digests(words, np.arange(size), rng.random((size, 2))))
+    digests = Digests(words, np.arange(size), rng.random((size, 2))).to_bytes()
     names = ["x" * 1024] * (500 + wire.SPARE_NOMINEES)
-    pieces = [Part(p, 0, known, []).packed() for p in range(3)] + [Piece(3, 0, nominees=names)]
-    bodies = [Pieces(1, bundle) for bundle in wire.bundles(pieces)]
+    pieces = [Piece(p, 0, list(range(size)), digests) for p in range(3)]
+    pieces.append(Piece(3, 0, nominees=names))
+    bodies = list(wire.bundles(1, pieces))
     assert [piece for body in bodies for piece in body.pieces] == pieces
     assert size >= 2
     for body in [*bodies, Ask(1, dict.fromkeys(range(10_000), 2**60), 1.0, names[:size])]:
         assert wire.decode(message(body)).body == body
 
 
-def test_damaged_messages_are_refused_or_harmless():
-    rng, used = random.Random(0), 0
-    samples = [message(ASK), message(Pieces(1, [sample_part().packed()]))]
-    for _ in range(30_000):
+def test_large_pieces_are_put_together_from_fragments_in_any_order_with_repeats():
+    rng, assembly = random.Random(0), Assembly()
+    pieces = [Piece(p, 0, [0], rng.randbytes(2 << 20)) for p in range(2)]
+    bodies = [wire.decode(message(body)).body for body in wire.bundles(1, pieces)]
+    arrivals = [bodies[0], *rng.sample(bodies, len(bodies))]
+    found = [piece for body in arrivals for piece in assembly.pieces(body)]
+    assert sorted(found, key=lambda piece: piece.partition) == pieces
+    bodies[0].fragment.data += b"!"
+    with pytest.raises(ValueError, match="do not add up"):
+        list(map(Assembly().pieces, bodies))
+
+
+@pytest.mark.parametrize("params", [SHARED, ADAPTIVE])
+def test_damaged_messages_are_refused_or_harmless(params):
+    rng, used, shard, geometry = random.Random(0), 0, sample_shard(params), geometry_of(params)
+    probes = READ.part_of(shard).known.digests
+    nominate = Nominate(probes, Criteria(), search.NO_KEYS, spread=False)
+
+    def answer(question):
+        is_read = isinstance(question, Read)
+        return question.packed(question.part_of(shard, *([] if is_read else [lambda: True])))
+
+    samples = [
+        (question, message(body, params))
+        for question in (READ, nominate)
+        for body in (
+            Ask(1, {3: 0}, 5.0, **question.ask_fields(geometry)),
+            Pieces(1, [answer(question)]),
+        )
+    ]
+    for _ in range(15_000):
+        question, sample = rng.choice(samples)
         with contextlib.suppress(ValueError):
-            body = wire.decode(damaged(rng.choice(samples), rng)).body
+            body = wire.decode(damaged(sample, rng)).body
+            if isinstance(body, Ask):
+                answer(question_in(body, params))
             for piece in body.pieces if isinstance(body, Pieces) else ():
-                part = Part.unpacked(piece, ASK, GEOMETRY)
+                part = question.unpacked(piece, geometry)
                 used += 1
-                assert 0 <= use(part).jaccard <= 1
+                assert 0 <= use(part, params).jaccard <= 1
     assert used > 100

@@ -1,147 +1,143 @@
-"""From queries to replies: ask, gather, estimate."""
+"""From queries to replies, for the topic and for HTTP alike: wait in a lane, gather, estimate."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
-import msgspec
-import numpy as np
-
-from vos_stream.messages.queries import InvalidQuery, PairQuery, Query, SearchQuery
+from vos_stream.messages.queries import (
+    InvalidQuery,
+    PairQuery,
+    Query,
+    SearchQuery,
+    encode_pairs,
+    encode_reply,
+)
 from vos_stream.service.queries import wire
 from vos_stream.service.queries.gather import Gather
+from vos_stream.service.queries.job import Job
+from vos_stream.service.queries.lanes import Answers, Deliver, Entry, Lane, Work
+from vos_stream.service.queries.searches import Searcher
 from vos_stream.service.state.topic_monitor import TopicMonitor
-from vos_stream.sketch import search
-from vos_stream.sketch.digests import Digests, combine
-from vos_stream.sketch.estimator import Estimates
+from vos_stream.sketch.columns import column
+from vos_stream.sketch.compare import compare
 from vos_stream.sketch.geometry import geometry_of
-from vos_stream.sketch.ids import id_text
 from vos_stream.sketch.params import Params
-from vos_stream.sketch.scores import answers, compare
+from vos_stream.sketch.scores import answers
 
-Body = dict[str, Any]
-
-
-@dataclass
-class _Job:
-    deadline: float
-    reach: Mapping[int, int]  # the offset that each partition must have reached
-    lag: int = 0
-
-
-def batches(queries: Sequence[Query], pairs_per_batch: int) -> list[list[int]]:
-    """The queries' indexes, grouped into jobs. Only pairs alike in freshness share one."""
-    pairs: dict[bool, list[int]] = {False: [], True: []}
-    groups = []
-    for index, query in enumerate(queries):
-        if isinstance(query, PairQuery):
-            pairs[query.fresh].append(index)
-        else:
-            groups.append([index])
-    for indexes in pairs.values():
-        groups += [
-            indexes[i : i + pairs_per_batch] for i in range(0, len(indexes), pairs_per_batch)
-        ]
-    return groups
+# The ends are read twice a second, unless the worker was frozen or cannot reach the brokers.
+_STALE_SECONDS, _REFRESH_SECONDS, _CUT_OFF_SECONDS = 1.5, 0.3, 3.0
+_CUT_OFF = (
+    "the brokers have not said lately where the events end, so lag may be too low; "
+    "check the brokers, or ask with fresh"
+)
 
 
 class Answerer:
     """Lives on the event loop."""
 
     def __init__(
-        self, params: Params, gather: Gather, monitor: TopicMonitor, timeout: float
+        self,
+        *,
+        params: Params,
+        gather: Gather,
+        monitor: TopicMonitor,
+        scanner: Executor,
+        timeout: float,
     ) -> None:
         self._params = params
-        self._geometry = geometry_of(params)
         self._gather = gather
         self._monitor = monitor
-        self._timeout = timeout
-        self._users_per_ask = wire.users_per_ask(self._geometry)
-        self.pairs_per_batch = self._users_per_ask // 2
-        # These bound the digests in memory. Each kind has its own, so that neither a scan nor a
-        # wait for fresh events holds up the rest.
-        self._slots = {
-            (kind, fresh): asyncio.Semaphore(size)
-            for kind, size in ((PairQuery, 16), (SearchQuery, 4))
+        self._searcher = Searcher(params, scanner)
+        self._refresh_failed = False
+        geometry = geometry_of(params)
+        pairs = wire.users_per_ask(geometry) // 2
+        # The turns bound the digests in memory. Each kind has its own, so that neither a search
+        # nor a wait for fresh events holds up the rest.
+        shapes: dict[type, tuple[Work, int, int]] = {
+            PairQuery: (self._compare, pairs, 4 if geometry.adaptive else 16),
+            SearchQuery: (self._search, wire.MAX_PROBES if geometry.adaptive else 1, 4),
+        }
+        self._lanes = {
+            (kind, fresh): Lane(
+                work=work,
+                explain=self._explain,
+                width=width,
+                turns=turns,
+                timeout=timeout,
+            )
+            for kind, (work, width, turns) in shapes.items()
             for fresh in (False, True)
         }
 
-    async def answer(self, queries: list[Any]) -> list[Body]:
-        """Answer one of the groups from `batches`."""
-        first = queries[0]
-        if isinstance(first, InvalidQuery):
-            return [{"status": "invalid", "error": first.error}]
-        work: Callable[[_Job, list[Any]], Awaitable[list[Body]]]
-        work = self._compare if isinstance(first, PairQuery) else self._search
-        deadline = asyncio.get_running_loop().time() + self._timeout
-        job = None
-        try:
-            async with asyncio.timeout_at(deadline):
-                job = _Job(deadline, await self._reach(first.fresh))
-                async with self._slots[type(first), first.fresh]:
-                    return await work(job, queries)
-        except TimeoutError:
-            cause = "the brokers did not say where the partitions end"
-            if job:
-                cause = self._gather.obstacle or "too many queries were waiting"
-            error = f"no answer within {self._timeout:g}s: {cause}"
-            return [{"status": "unavailable", "error": error, **_subject(q)} for q in queries]
+    def submit(self, queries: list[Query], deliver: Deliver) -> None:
+        """Each query's reply is delivered once, alone or with others, in any order."""
+        kinds = [(type(query), getattr(query, "fresh", False)) for query in queries]
+        for kind in set(kinds):
+            places = [place for place, each in enumerate(kinds) if each == kind]
+            chosen: list[Any] = [queries[place] for place in places]
+            if kind[0] is InvalidQuery:
+                errors = [
+                    encode_reply(q.id, {"status": "invalid", "error": q.error}) for q in chosen
+                ]
+                deliver(places, ["invalid"] * len(places), errors)
+            else:
+                self._lanes[kind].submit(Entry(chosen, places, deliver))
 
-    async def _reach(self, fresh: bool) -> Mapping[int, int]:
-        if fresh:
-            return await asyncio.shield(asyncio.wrap_future(self._monitor.fresh_ends()))
-        return dict.fromkeys(self._monitor.ends, 0)
+    async def answer(self, queries: list[Query]) -> list[tuple[str, bytes]]:
+        """The status and the reply of each query, in order."""
+        found: dict[int, tuple[str, bytes]] = {}
+        complete = asyncio.Event()
 
-    async def _digests(self, job: _Job, users: list[str]) -> Digests:
-        parts = await self._gather.collect(job.reach, job.deadline, users)
-        ends = self._monitor.ends
-        job.lag = sum(max(ends.get(part.partition, 0) - part.offset, 0) for part in parts)
-        return combine(len(users), self._geometry, (part.known for part in parts if part.known))
+        def deliver(places: Sequence[int], statuses: list[str], replies: list[bytes]) -> None:
+            found.update(zip(places, zip(statuses, replies, strict=True), strict=True))
+            if len(found) == len(queries):
+                complete.set()
 
-    async def _compare(self, job: _Job, queries: list[PairQuery]) -> list[Body]:
+        self.submit(queries, deliver)
+        if queries:
+            await complete.wait()
+        return [found[place] for place in range(len(queries))]
+
+    async def _compare(self, queries: list[PairQuery], deadline: float) -> Answers:
+        job = await self._begin(queries[0].fresh, deadline)
         users, others = [query.user for query in queries], [query.other for query in queries]
-        rows: dict[str, int] = {}
-        sides = np.array([rows.setdefault(id_text(user), len(rows)) for user in users + others])
-        found = compare(self._params, await self._digests(job, list(rows)), *sides.reshape(2, -1))
-        replies: list[Body] = msgspec.to_builtins(answers(found, users, others, job.lag).tolist())
-        return replies
+        digests, rows = await job.read(column(users + others))
+        self._searcher.note(job)
+        found = answers(
+            compare(self._params, digests, *rows.reshape(2, -1)), users, others, job.lag
+        )
+        ids = [query.id for query in queries]
+        return found.status.tolist(), encode_pairs(found, ids, job.caveat)
 
-    async def _search(self, job: _Job, queries: list[SearchQuery]) -> list[Body]:
-        (query,) = queries
-        name = id_text(query.user)
-        probe = await self._digests(job, [name])
-        status = search.status(self._params, probe)
-        pool = query.candidates
-        if pool is None and status == "ok" and probe.counts[0] > 0:
-            limit = query.criteria.top + wire.SPARE_NOMINEES
-            parts = await self._gather.collect(job.reach, job.deadline, [], probe, limit)
-            pool = [nominee for part in parts for nominee in part.nominees]
-        others = {id_text(other): other for other in pool or ()}
-        others.pop(name, None)
+    async def _search(self, queries: list[SearchQuery], deadline: float) -> Answers:
+        bodies = await self._searcher.answer(await self._begin(queries[0].fresh, deadline), queries)
+        ids = [query.id for query in queries]
+        return [body["status"] for body in bodies], list(map(encode_reply, ids, bodies))
 
-        # The user is read again with each group, so both sides of a pair are of one moment.
-        names, step, found = list(others), self._users_per_ask - 1, []
-        for start in range(0, len(names), step):
-            digests = await self._digests(job, [name, *names[start : start + step]])
-            rows = np.arange(1, len(digests))
-            found.append(compare(self._params, digests, np.zeros_like(rows), rows))
-            await asyncio.sleep(0)  # a local gather never waits, and pair queries must get a turn
-        hits = []
-        if found:
-            given, joined = query.candidates is not None, Estimates.joined(found)
-            hits = search.rank(
-                self._params,
-                query.user,
-                others,
-                joined,
-                query.criteria.top,
-                given=given,
-                lag=job.lag,
-            )
-        body = {"status": status, "user": query.user, "user_items": int(probe.counts[0])}
-        return [body | {"lag": job.lag, "similar": msgspec.to_builtins(hits)}]
+    async def _begin(self, fresh: bool, deadline: float) -> Job:
+        monitor = self._monitor
+        begin = partial(Job, self._params, self._gather, monitor, deadline)
+        if fresh:
+            return begin(await self._fresh_ends())
+        if monitor.age < _STALE_SECONDS:
+            self._refresh_failed = False
+        elif not self._refresh_failed:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._fresh_ends(), _REFRESH_SECONDS)
+            self._refresh_failed = monitor.age >= _STALE_SECONDS
+        is_cut_off = monitor.age > _CUT_OFF_SECONDS
+        return begin(dict.fromkeys(monitor.ends, 0), _CUT_OFF if is_cut_off else None)
 
+    async def _fresh_ends(self) -> Mapping[int, int]:
+        try:
+            return await asyncio.shield(asyncio.wrap_future(self._monitor.fresh_ends()))
+        except asyncio.CancelledError:
+            self._gather.obstacle = "the brokers did not say where the partitions end"
+            raise
 
-def _subject(query: PairQuery | SearchQuery) -> Body:
-    return {"user": query.user} | ({"other": query.other} if isinstance(query, PairQuery) else {})
+    def _explain(self) -> str:
+        causes = self._gather.obstacle or "too many queries were waiting", self._monitor.obstacle
+        return "; ".join(filter(None, causes))

@@ -1,118 +1,192 @@
 """The queries consumer. A query's offset is committed only once its reply is delivered."""
 
 import contextlib
+import itertools
 import time
-from collections import OrderedDict
+from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
-from confluent_kafka import Consumer, KafkaException, Message, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, Message, TopicPartition
 
 from vos_stream.kafka.messages import fetch, headers_of
-from vos_stream.service.queries.replies import Replies, Request
+from vos_stream.messages.queries import Query, SearchQuery, id_as_key, parse_query
+from vos_stream.service.queries.replies import Replies, Requests
 from vos_stream.service.settings import Settings
-from vos_stream.service.telemetry.logs import consumer_error
+from vos_stream.service.state.topic_monitor import TopicMonitor
+from vos_stream.service.telemetry.logs import consumer_error, log
 
+# Searches do not count here, or a flood of them would keep pair queries waiting in Kafka. Their
+# lanes bound them.
 MAX_PENDING = 10_000
 MAX_PENDING_BYTES = 32 << 20
-_BATCH = 256
+_BATCH = 2048
 _DRAIN_SECONDS = 2.0
+_LABEL = "vos topic_id="
+
+
+@dataclass(slots=True, eq=False)
+class Receipt:
+    """For some queries that were read together."""
+
+    left: int  # with no delivered reply yet
+    size: int
+    counts: bool  # towards MAX_PENDING
+    ends: dict[int, int]  # the offsets to commit, once it and all before it are settled
 
 
 class Ledger:
-    """One partition's queries that await a delivered reply, which may come in any order."""
+    """The queries that await a delivered reply, which may come in any order."""
 
     def __init__(self) -> None:
-        self._open: OrderedDict[int, None] = OrderedDict()
-        self._end = 0
+        self.pending = self.pending_bytes = 0
+        self.receipts: deque[Receipt] = deque()
 
-    def open(self, offset: int) -> None:
-        self._open[offset] = None
-        self._end = offset + 1
+    def open(self, receipt: Receipt) -> Callable[[], None]:
+        """Returns the function to call for each reply that is delivered."""
+        self.receipts.append(receipt)
+        self.pending += receipt.left * receipt.counts
+        self.pending_bytes += receipt.size
+        return partial(self._delivered, receipt)
 
-    def close(self, offset: int) -> None:
-        self._open.pop(offset, None)
+    def settle(self) -> dict[int, int]:
+        """For each partition where it has moved, the offset before which all have their reply."""
+        ends: dict[int, int] = {}
+        while self.receipts and not self.receipts[0].left:
+            ends |= self.receipts.popleft().ends
+        return ends
 
-    @property
-    def settled(self) -> int:
-        """The offset before which every query has its reply."""
-        return next(iter(self._open), self._end)
+    def forget(self, keep: Callable[[int], bool]) -> None:
+        for receipt in self.receipts:
+            receipt.ends = {p: end for p, end in receipt.ends.items() if keep(p)}
+
+    def _delivered(self, receipt: Receipt) -> None:
+        receipt.left -= 1
+        self.pending -= receipt.counts
+        if not receipt.left:
+            self.pending_bytes -= receipt.size
 
 
 class QueryConsumer:
     """Runs on the queries thread. While too much is pending, new queries wait in Kafka."""
 
     def __init__(
-        self, settings: Settings, replies: Replies, submit: Callable[[list[Request]], None]
+        self,
+        *,
+        settings: Settings,
+        monitor: TopicMonitor,
+        replies: Replies,
+        submit: Callable[[Requests], None],
     ) -> None:
+        self._settings = settings
         self._topic = settings.topics.queries
+        self._monitor = monitor
         self._replies = replies
         self._submit = submit
-        self._ledgers: dict[int, Ledger] = {}
-        self._moved: set[int] = set()
-        self._pending = self._pending_bytes = 0
-        self._consumer = settings.connection.consumer(
-            f"{settings.group}.queries",
-            {
-                "auto.commit.interval.ms": 1000,
-                "queued.max.messages.kbytes": 16 << 10,
-                "topic.metadata.refresh.interval.ms": 10_000,
-                # A full consumer does not poll until its queries are answered or run out of time.
-                "max.poll.interval.ms": min(
-                    300_000 + int(1000 * settings.query_timeout), 86_400_000
-                ),
-            },
-            {"enable.auto.commit": True, "auto.offset.reset": "earliest"},
-        )
-        self._consumer.subscribe([self._topic], on_revoke=self._revoked, on_lost=self._revoked)
+        self._ledger = Ledger()
+        self._connect()
 
     def step(self) -> None:
-        full = self._pending >= MAX_PENDING or self._pending_bytes >= MAX_PENDING_BYTES
+        ledger = self._ledger
+        full = ledger.pending >= MAX_PENDING or ledger.pending_bytes >= MAX_PENDING_BYTES
         self._replies.poll(0.05 if full else 0)
+        if self._monitor.topic_id(self._topic) != self._topic_id:
+            # A client that knew the old topic takes the new one's leader for an outdated one.
+            log.warning("the queries topic was recreated; reading the new one", topic=self._topic)
+            ledger.forget(lambda _: False)
+            self._consumer.close()
+            self._connect()
         self._store_offsets()
-        requests = []
-        for message in [] if full else fetch(self._consumer, _BATCH):
-            if error := message.error():
-                consumer_error(error, self._topic)
-            else:
-                requests.append(self._open(message))
-        if requests:
-            self._submit(requests)
+        messages = [] if full else fetch(self._consumer, _BATCH)
+        for error in filter(None, map(Message.error, messages)):
+            consumer_error(error, self._topic)
+        if messages := list(itertools.filterfalse(Message.error, messages)):
+            self._read(messages)
 
     def close(self) -> None:
         """Give pending replies a moment. Whoever reads the topic next answers the rest."""
         deadline = time.monotonic() + _DRAIN_SECONDS
         try:
-            while self._pending and time.monotonic() < deadline:
+            while self._ledger.receipts and time.monotonic() < deadline:
                 self._replies.poll(0.02)
-            self._store_offsets()
+                self._store_offsets()
         finally:
             self._consumer.close()
 
-    def _open(self, message: Message) -> Request:
-        partition, offset = message.partition() or 0, message.offset() or 0
-        size = len(message) + len(message.key() or b"")
-        size += sum(len(value or b"") for _, value in headers_of(message))
-        ledger = self._ledgers.setdefault(partition, Ledger())
-        ledger.open(offset)
-        self._pending += 1
-        self._pending_bytes += size
-        return self._replies.request(message, partial(self._close, ledger, partition, offset, size))
+    def _connect(self) -> None:
+        settings, self._topic_id = self._settings, self._monitor.topic_id(self._topic)
+        defaults = {
+            "auto.commit.interval.ms": 1000,
+            "queued.max.messages.kbytes": 16 << 10,
+            # A full consumer does not poll until its queries are answered or run out of time.
+            "max.poll.interval.ms": min(300_000 + int(2000 * settings.query_timeout), 86_400_000),
+        }
+        if settings.connection.properties.get("group.protocol") != "consumer":
+            defaults["session.timeout.ms"] = 6000  # the least that brokers allow by default
+        self._consumer = settings.connection.consumer(
+            f"{settings.group}.queries",
+            defaults,
+            {"enable.auto.commit": True, "auto.offset.reset": "earliest"},
+        )
+        self._consumer.subscribe(
+            [self._topic], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._revoked
+        )
 
-    def _close(self, ledger: Ledger, partition: int, offset: int, size: int) -> None:
-        ledger.close(offset)
-        self._moved.add(partition)
-        self._pending -= 1
-        self._pending_bytes -= size
+    def _read(self, messages: list[Message]) -> None:
+        queries = list(map(parse_query, map(Message.value, messages)))
+        offsets = zip(map(Message.partition, messages), map(Message.offset, messages), strict=True)
+        ends = {p or 0: (offset or 0) + 1 for p, offset in dict(offsets).items()}
+        if SearchQuery in set(map(type, queries)):
+            for searches in (True, False):
+                chosen = [isinstance(query, SearchQuery) == searches for query in queries]
+                some = list(itertools.compress(queries, chosen))
+                their = list(itertools.compress(messages, chosen))
+                self._open(their, some, {} if searches else ends, counts=not searches)
+        else:
+            self._open(messages, queries, ends, counts=True)
+
+    def _open(
+        self, messages: list[Message], queries: list[Query], ends: dict[int, int], *, counts: bool
+    ) -> None:
+        keys = list(map(Message.key, messages))
+        if None in keys:
+            keys = [id_as_key(q) if k is None else k for k, q in zip(keys, queries, strict=True)]
+        headers = list(map(tuple, map(headers_of, messages)))
+        distinct = set(headers)
+        size = sum(map(len, messages)) + sum(map(len, filter(None, keys)))
+        size += sum(len(value or b"") for each in distinct for _, value in each)
+        delivered = self._ledger.open(Receipt(len(messages), size, counts, ends))
+        addresses = {each: self._replies.address(list(each), delivered) for each in distinct}
+        if messages:
+            self._submit(Requests(queries, keys, [addresses[each] for each in headers]))
 
     def _store_offsets(self) -> None:
-        while self._moved:
-            partition = self._moved.pop()
-            if ledger := self._ledgers.get(partition):
-                settled = TopicPartition(self._topic, partition, ledger.settled)
-                with contextlib.suppress(KafkaException):  # no longer ours
-                    self._consumer.store_offsets(offsets=[settled])
+        label = f"{_LABEL}{self._topic_id}" if self._topic_id else ""
+        for partition, offset in self._ledger.settle().items():
+            settled = TopicPartition(self._topic, partition, offset, label)
+            with contextlib.suppress(KafkaException):  # no longer ours
+                self._consumer.store_offsets(offsets=[settled])
+
+    def _assigned(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        """An offset that was committed for an earlier topic of this name would skip queries."""
+        if not (partitions and self._topic_id):
+            return
+        with contextlib.suppress(KafkaException):  # raising here would lose fetched messages
+            foreign = {
+                found.partition
+                for found in consumer.committed(partitions, timeout=5)
+                if (label := found.metadata or "").startswith(_LABEL)
+                and label != _LABEL + self._topic_id
+            }
+            if foreign:
+                for where in partitions:
+                    if where.partition in foreign:
+                        where.offset = OFFSET_BEGINNING
+                strategy = self._settings.connection.properties.get("partition.assignment.strategy")
+                is_incremental = strategy in (None, "cooperative-sticky")
+                (consumer.incremental_assign if is_incremental else consumer.assign)(partitions)
 
     def _revoked(self, _: Consumer, partitions: list[TopicPartition]) -> None:
-        for where in partitions:
-            self._ledgers.pop(where.partition, None)
+        gone = {where.partition for where in partitions}
+        self._ledger.forget(lambda partition: partition not in gone)

@@ -1,197 +1,166 @@
 """The gather: one part from every partition, whichever worker holds it, or no answer at all."""
 
 import asyncio
-import contextlib
 import itertools
-from collections.abc import AsyncIterator, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
-import msgspec
-
-from vos_stream.service.queries import wire
-from vos_stream.service.queries.exchange import Delivery, Exchange
-from vos_stream.service.queries.wire import Ask, Part, Pieces
-from vos_stream.service.state.shard import OwnedShards, Shard
+from vos_stream.service.queries.exchange import Exchange
+from vos_stream.service.queries.parts import Part, Question, Read
+from vos_stream.service.queries.replicas import Replicas
+from vos_stream.service.queries.responder import Need, Responder
+from vos_stream.service.queries.wire import Ask, Assembly, Envelope, Pieces
 from vos_stream.service.telemetry.metrics import Metrics
-from vos_stream.sketch.columns import texts
-from vos_stream.sketch.digests import Digests
-from vos_stream.sketch.geometry import geometry_of
-from vos_stream.sketch.params import Params
-from vos_stream.sketch.search import nominate
+from vos_stream.sketch.geometry import Geometry
 
+# How long the asker's own replica has, before the others are asked too.
+_READ_PATIENCE, _SEARCH_PATIENCE = 0.1, 0.5
 _FIRST_RETRY, _LAST_RETRY = 0.25, 1.0
-_MAX_SERVING = 1024  # other workers' asks in progress; beyond it they wait and ask again
 
 
 @dataclass(eq=False)
 class Round:
-    """One ask, and the parts found for it. The first part of a partition is the one that counts."""
+    """One question, and the furthest part found so far for each partition."""
 
-    ask: Ask
-    probe: Digests | None
+    id: int
+    reach: Mapping[int, int]
+    need: Need
+    deadline: float
     parts: dict[int, Part] = field(default_factory=dict)
-    over: bool = False
+    copies: dict[int, set[str]] = field(default_factory=lambda: defaultdict(set))  # that answered
+    spares: set[int] = field(default_factory=set)  # whose part is from another replica
+    assembly: Assembly = field(default_factory=Assembly)
+    fields: dict[str, Any] | None = None  # the question, as it was sent
+    asked_of_all: set[int] = field(default_factory=set)
+    overdue: bool = False
 
-    @property
-    def missing(self) -> list[int]:
-        return [partition for partition in self.ask.reach if partition not in self.parts]
-
-    def can_use(self, shard: Shard) -> bool:
-        wanted = shard.partition in self.ask.reach and shard.partition not in self.parts
-        return wanted and shard.ready and shard.position.offset >= self.ask.reach[shard.partition]
+    def is_bettered_by(self, partition: int, offset: int) -> bool:
+        return partition not in self.parts or offset > self.parts[partition].offset
 
 
 class Gather:
-    """Lives on the event loop. Only `shards_moved` may be called from another thread."""
+    """Lives on the event loop."""
 
     def __init__(
-        self,
-        params: Params,
-        owned: OwnedShards,
-        exchange: Exchange,
-        metrics: Metrics,
-        loop: asyncio.AbstractEventLoop,
+        self, *, geometry: Geometry, responder: Responder, exchange: Exchange, metrics: Metrics
     ) -> None:
-        self._params = params
-        self._geometry = geometry_of(params)
-        self._owned = owned
+        self.replicas = Replicas(exchange.replica)
+        self.obstacle = ""  # what the last gather was waiting for, if it ran out of time
+        self._geometry = geometry
+        self._responder = responder
         self._exchange = exchange
         self._metrics = metrics
-        self._loop = loop
         self._ids = itertools.count()
-        self._asking: dict[int, Round] = {}
-        self._serving: dict[tuple[str, int], asyncio.Task[None]] = {}
-        self._sleepers: dict[Round, asyncio.Event] = {}
-        self._scanner = ThreadPoolExecutor(1, "scan")
-        self._obstacle = ""
+        self._rounds: dict[int, Round] = {}
 
     async def collect(
-        self,
-        reach: Mapping[int, int],
-        deadline: float,
-        users: list[str],
-        probe: Digests | None = None,
-        limit: int = 1,
+        self, question: Question, reach: Mapping[int, int], deadline: float
     ) -> list[Part]:
         """A part from each partition, in order. Waits until cancelled if one stays missing."""
-        packed = wire.pack_digests(probe) if probe else None
-        current = Round(Ask(next(self._ids), dict(reach), 0, users, packed, limit), probe)
-        self._asking[current.ask.id] = current
-        retry_at, pause = 0.0, _FIRST_RETRY
+        current = Round(next(self._ids), reach, Need(question, dict(reach)), deadline)
+        self._rounds[current.id] = current
         try:
-            with self._watching(current) as changed:
-                while current.missing:
-                    changed.clear()
-                    if self._loop.time() >= retry_at and self._ask_others(current, deadline):
-                        retry_at, pause = self._loop.time() + pause, min(2 * pause, _LAST_RETRY)
-                    async for part in self._local_parts(current):
-                        current.parts.setdefault(part.partition, part)
-                    if current.missing:
-                        await _wait(changed, _FIRST_RETRY)
+            with self._responder.watching(current.need):
+                await self._complete(current)
         except asyncio.CancelledError:
-            self._obstacle = self._explain(current.missing)
+            self.obstacle = self._explain([p for p in reach if p not in current.parts])
             raise
         finally:
-            del self._asking[current.ask.id]
+            del self._rounds[current.id]
+        self.obstacle = ""
+        if current.spares:
+            self._metrics.spare_parts.inc(len(current.spares))
         return [current.parts[partition] for partition in sorted(reach)]
 
-    @property
-    def obstacle(self) -> str:
-        """What the last gather that ran out of time was waiting for."""
-        return self._obstacle
+    def receive(self, envelope: Envelope, body: Pieces) -> None:
+        """Raises `ValueError` for a piece that does not answer its ask."""
+        current = self._rounds.get(body.ask)
+        for piece in current.assembly.pieces(body) if current else body.pieces:
+            self.replicas.heard_part(envelope.replica, piece.partition, piece.offset)
+            if not current:
+                continue
+            if piece.offset < current.reach.get(piece.partition, 1 << 64):
+                raise ValueError("it is from a partition or an offset that was not asked for")
+            if current.is_bettered_by(piece.partition, piece.offset):
+                part = current.need.question.unpacked(piece, self._geometry)
+                self._keep(current, part, envelope.replica)
+            current.copies[piece.partition].add(envelope.replica)
+            current.need.changed.set()
 
-    def receive(self, deliveries: list[Delivery]) -> None:
-        for sender, body in deliveries:
-            try:
-                if isinstance(body, Ask):
-                    self._accept(sender, body)
-                elif current := self._asking.get(body.ask):
-                    for piece in body.pieces:
-                        part = Part.unpacked(piece, current.ask, self._geometry)
-                        current.parts.setdefault(part.partition, part)
-                    self._sleepers[current].set()
-            except ValueError as error:
-                self._exchange.reject(error)
+    async def _complete(self, current: Round) -> None:
+        now, own = asyncio.get_running_loop().time, self.replicas.own
+        is_read = isinstance(current.need.question, Read)
+        pause = _READ_PATIENCE if len(self.replicas.known) > 1 else _FIRST_RETRY
+        pause = pause if is_read else _SEARCH_PATIENCE
+        retry_at = now() + pause
+        self._ask(current, list(current.reach))
+        while True:
+            for part in await self._responder.parts(current.need):
+                current.copies[part.partition].add(own)
+                if current.is_bettered_by(part.partition, part.offset):
+                    self._keep(current, part, own)
+            if not (unsettled := self._unsettled(current, now())):
+                return
+            if now() >= retry_at:
+                if is_read and not current.overdue:  # a search may be slow with nothing wrong
+                    silent = [p for p in unsettled if own not in current.copies[p]]
+                    lagging = [p for p in unsettled if p in current.parts]
+                    self.replicas.waited_in_vain(silent=silent, lagging=lagging, now=now())
+                current.overdue = True
+                if not (missing := [p for p in unsettled if p not in current.parts]):
+                    return
+                pause = min(max(2 * pause, _FIRST_RETRY), _LAST_RETRY)
+                retry_at = now() + pause
+                self._ask(current, missing)
+            elif any(p in current.parts and p not in current.asked_of_all for p in unsettled):
+                self._ask(current, unsettled)
+            await current.need.wait(retry_at - now())
 
-    def shards_moved(self) -> None:
-        if self._sleepers:
-            self._loop.call_soon_threadsafe(self._wake)
+    def _keep(self, current: Round, part: Part, replica: str) -> None:
+        current.parts[part.partition] = part
+        is_spare = replica != self.replicas.own
+        (current.spares.add if is_spare else current.spares.discard)(part.partition)
 
-    def close(self) -> None:
-        self._scanner.shutdown(wait=False, cancel_futures=True)
+    def _unsettled(self, current: Round, now: float) -> list[int]:
+        """The partitions with no part, or with a lagging one that another replica may better."""
+        return [
+            p
+            for p in current.reach
+            if not (part := current.parts.get(p))
+            or not (
+                current.overdue
+                or self.replicas.is_good_enough(p, part.offset, len(current.copies[p]), now)
+            )
+        ]
 
-    def _wake(self) -> None:
-        shards = self._owned.shards
-        for current, changed in self._sleepers.items():
-            if any(map(current.can_use, shards)):
-                changed.set()
-
-    @contextlib.contextmanager
-    def _watching(self, current: Round) -> Iterator[asyncio.Event]:
-        self._sleepers[current] = asyncio.Event()
-        try:
-            yield self._sleepers[current]
-        finally:
-            current.over = True
-            del self._sleepers[current]
-
-    def _ask_others(self, current: Round, deadline: float) -> bool:
-        owned = self._owned.partitions
-        if reach := {p: current.ask.reach[p] for p in current.missing if p not in owned}:
-            seconds = max(deadline - self._loop.time(), 0)
-            self._exchange.send(msgspec.structs.replace(current.ask, reach=reach, seconds=seconds))
-        return bool(reach)
-
-    async def _local_parts(self, current: Round) -> AsyncIterator[Part]:
-        keys = None
-        for shard in filter(current.can_use, self._owned.shards):
-            if current.probe:
-                offset = shard.position.offset
-                scan = shard.state, shard.lock, current.probe, current.ask.limit
-                names = await self._loop.run_in_executor(
-                    self._scanner, nominate, *scan, lambda: not current.over
-                )
-                yield Part(shard.partition, offset, None, names)
-            else:
-                keys = texts(current.ask.users).keys(self._params.seed) if keys is None else keys
-                with shard.lock:
-                    part = Part(shard.partition, shard.position.offset, shard.state.read(keys), [])
-                yield part
-
-    def _accept(self, sender: str, ask: Ask) -> None:
-        if len(ask.users) > wire.users_per_ask(self._geometry):
-            raise ValueError("it asks for too many users")
-        owned, key = self._owned.partitions, (sender, ask.id)
-        ask.reach = {partition: at for partition, at in ask.reach.items() if partition in owned}
-        if not ask.reach or key in self._serving:
+    def _ask(self, current: Round, partitions: list[int]) -> None:
+        """Ask for what no local shard is about to give: of every replica, if ours is in doubt."""
+        owned, replicas = self._responder.owned.partitions, self.replicas
+        of_all: list[int] = []
+        own_copy: list[int] = []
+        for p in partitions:
+            if current.overdue or p in current.parts:
+                of_all.append(p)
+            elif p not in owned:
+                (of_all if p in replicas.doubted else own_copy).append(p)
+            elif not ((shard := owned[p]) and shard.ready) or (
+                len(replicas.known) > 1
+                and shard.position.offset < current.reach[p]
+                and replicas.lags(p, shard.position.offset)
+            ):
+                of_all.append(p)
+        if not (reach := {p: current.reach[p] for p in of_all + own_copy}):
             return
-        if len(self._serving) >= _MAX_SERVING:
-            self._metrics.exchange_rejected.labels("overload").inc()
-            return
-        probe = None if ask.probe is None else wire.unpack_digests(ask.probe, 1, self._geometry)
-        self._serving[key] = self._loop.create_task(self._serve(sender, Round(ask, probe)))
-        self._serving[key].add_done_callback(lambda _: self._serving.pop(key).result())
-
-    async def _serve(self, sender: str, current: Round) -> None:
-        """Send each part asked of this worker, as soon as its shard has come far enough."""
-        with self._watching(current) as changed, contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(min(current.ask.seconds, 3600)):
-                while True:
-                    changed.clear()
-                    pieces = [part.packed() async for part in self._local_parts(current)]
-                    for bundle in wire.bundles(pieces):
-                        self._exchange.send(Pieces(current.ask.id, bundle), to=sender)
-                    for piece in pieces:
-                        del current.ask.reach[piece.partition]
-                    # Leaving at any change of owner lets the asker's next try start afresh.
-                    if not current.missing or set(current.missing) - set(self._owned.partitions):
-                        return
-                    await _wait(changed, _FIRST_RETRY)
+        current.asked_of_all.update(of_all)
+        current.fields = current.fields or current.need.question.ask_fields(self._geometry)
+        seconds = max(current.deadline - asyncio.get_running_loop().time(), 0)
+        self._exchange.send(Ask(current.id, reach, seconds, own_copy=own_copy, **current.fields))
 
     def _explain(self, missing: list[int]) -> str:
-        behind = [partition for partition in missing if partition in self._owned.partitions]
-        absent = [partition for partition in missing if partition not in behind]
+        behind = [p for p in missing if p in self._responder.owned.partitions]
+        absent = [p for p in missing if p not in behind]
         causes = [
             behind and f"{_listed(behind)} still catching up or being searched",
             absent and f"no answer from any worker for {_listed(absent)}",
@@ -204,11 +173,3 @@ class Gather:
 def _listed(partitions: list[int]) -> str:
     numbers = ", ".join(map(str, sorted(partitions)[:50])) + ", ..." * (len(partitions) > 50)
     return f"partition{'s' * (len(partitions) > 1)} {numbers}"
-
-
-async def _wait(event: asyncio.Event, seconds: float) -> None:
-    alarm = asyncio.get_running_loop().call_later(seconds, event.set)
-    try:
-        await event.wait()
-    finally:
-        alarm.cancel()

@@ -1,25 +1,30 @@
 """Delivers each reply at least once: where its query asked, or else to the replies topic."""
 
+import threading
 import time
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from confluent_kafka import KafkaError, KafkaException, Message
+from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from vos_stream.errors import VosError, quoted
-from vos_stream.kafka.messages import Headers, headers_of
+from vos_stream.kafka.messages import Headers
 from vos_stream.kafka.topics import TOPIC_NAME, Topics
-from vos_stream.messages.queries import Query, encode_reply, id_as_key, parse_query
+from vos_stream.messages.queries import Query, encode_reply, id_of_reply
 from vos_stream.service.settings import Settings
-from vos_stream.service.telemetry.logs import warn_sparingly
+from vos_stream.service.state.topic_monitor import TopicMonitor
+from vos_stream.service.telemetry.logs import log, warn_sparingly
 from vos_stream.service.telemetry.metrics import Metrics
 
 ANY_PARTITION = -1
 _CORRELATION_ID = "kafka_correlationId"
+_PROBE = "vos-probe"  # marks a query that only tests whether its partition is being read
 _SHUN_SECONDS = 5.0
+_TIMEOUT_SECONDS = 10
+_PURGED = (KafkaError._PURGE_QUEUE, KafkaError._PURGE_INFLIGHT)
 _TOO_LARGE = {
     "status": "invalid",
     "error": "the reply is too large for its topic; ask for a smaller top, or shorten the key",
@@ -28,114 +33,161 @@ _TOO_LARGE = {
 Route = tuple[str, int]
 
 
-def route_of(headers: dict[str, Any], topics: Topics, prefix: str) -> Route:
-    """The topic and partition that Spring's request-reply headers ask for, where allowed."""
+def route_of(headers: dict[str, Any], topics: Topics, prefix: str) -> Route | None:
+    """The topic and partition that Spring's request-reply headers ask for, if that is allowed."""
     name = (headers.get("kafka_replyTopic") or topics.replies.encode()).decode(errors="replace")
     # Never one of the service's inputs, whatever the prefix: a reply would be read as a request.
-    allowed = name.startswith(prefix) and TOPIC_NAME.fullmatch(name) and name not in topics.names
-    if name != topics.replies and not allowed:
+    if name != topics.replies and not (
+        name.startswith(prefix) and TOPIC_NAME.fullmatch(name) and name not in topics.names
+    ):
         warn_sparingly("ignored a reply topic outside --reply-topic-prefix", topic=quoted(name))
-        return topics.replies, ANY_PARTITION
+        return None
     partition = headers.get("kafka_replyPartition") or b""
     number = int.from_bytes(partition, "big", signed=True) if len(partition) == 4 else ANY_PARTITION
     return name, max(number, ANY_PARTITION)
 
 
-@dataclass(slots=True)
-class Request:
-    """A query on its way to a delivered reply."""
+@dataclass(frozen=True, slots=True, eq=False)
+class Address:
+    """Where replies go. Queries that were read together, with equal headers, share one."""
 
-    query: Query
-    key: bytes | None
-    headers: Headers
     route: Route
-    done: Callable[[], None]
-    read_at: float = field(default_factory=time.monotonic)
+    headers: Headers
+    delivered: Callable[[], None]
+    diverted: bool = False
+    counted: bool = True
     shortened: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Requests:
+    """Queries that were read together, on their way to delivered replies."""
+
+    queries: list[Query]
+    keys: list[bytes | None]
+    addresses: list[Address]
+    read_at: float = field(default_factory=time.monotonic)
 
 
 class Replies:
     """The event loop calls `send`. All else, delivery reports too, is on the queries thread."""
 
-    def __init__(self, settings: Settings, metrics: Metrics) -> None:
+    def __init__(self, *, settings: Settings, monitor: TopicMonitor, metrics: Metrics) -> None:
         self._settings = settings
+        self._monitor = monitor
         self._metrics = metrics
         self._default: Route = settings.topics.replies, ANY_PARTITION
-        # Short limits, so that replies to a bad topic soon fall back and free their places.
-        self._producer = settings.connection.producer(
-            {
-                "linger.ms": 0,
-                "topic.metadata.propagation.max.ms": 2000,
-                "message.timeout.ms": 10_000,
-            }
-        )
-        self._failed: deque[tuple[Request, bytes, KafkaError | None]] = deque()
+        self._failed: deque[tuple[Address, bytes | None, bytes, KafkaError | None]] = deque()
         self._shunned: dict[Route, float] = {}
         self._refused_since: float | None = None
+        self._lock = threading.Lock()  # so that nothing is given to a producer that was replaced
+        self._producer = self._connect()
 
-    def request(self, message: Message, done: Callable[[], None]) -> Request:
-        query, key = parse_query(message.value()), message.key()
-        headers = dict(headers_of(message))  # the last of a name wins
+    def address(self, sent: Headers, delivered: Callable[[], None]) -> Address:
+        headers = dict(sent)  # the last of a name wins
         echoed = [(_CORRELATION_ID, headers[_CORRELATION_ID])] if _CORRELATION_ID in headers else []
         route = route_of(headers, self._settings.topics, self._settings.reply_topic_prefix)
-        if route in self._shunned:
-            self._metrics.reply_failures.inc()
-            route = self._default
-        return Request(query, id_as_key(query) if key is None else key, echoed, route, done)
+        counted = _PROBE not in headers
+        if route is None or route in self._shunned:
+            return Address(self._default, echoed, delivered, True, counted)
+        return Address(route, echoed, delivered, False, counted)
 
-    def send(self, request: Request, body: dict[str, Any]) -> None:
-        self._produce(request, encode_reply(request.query.id, body))
-        self._metrics.queries.labels(body["status"]).inc()
-        self._metrics.query_seconds.observe(time.monotonic() - request.read_at)
+    def send(
+        self, requests: Requests, places: Sequence[int], statuses: list[str], replies: list[bytes]
+    ) -> None:
+        addresses = [requests.addresses[place] for place in places]
+        self._produce(addresses, [requests.keys[place] for place in places], replies)
+        if diverted := sum(address.diverted for address in addresses):
+            self._metrics.reply_failures.inc(diverted)
+        counted = [status for status, to in zip(statuses, addresses, strict=True) if to.counted]
+        self._metrics.count_replies(counted, time.monotonic() - requests.read_at)
 
     def poll(self, seconds: float) -> None:
         self._producer.poll(seconds)
-        for _ in range(len(self._failed)):
-            self._try_again(*self._failed.popleft())
+        now, failed = time.monotonic(), [self._failed.popleft() for _ in range(len(self._failed))]
+        # A producer that knew a topic before it was recreated can stall on it for good. Of other
+        # topics than the replies topic, a timeout is the only sign.
+        timed_out = any(error and error.code() == KafkaError._MSG_TIMED_OUT for *_, error in failed)
+        if self._monitor.topic_id(self._default[0]) != self._topic_id:
+            log.warning("the replies topic was recreated; reconnecting", topic=self._default[0])
+            self._reconnect()
+        elif timed_out and now - self._connected_at >= _TIMEOUT_SECONDS:
+            self._reconnect()
+        for failure in failed:
+            self._try_again(*failure)
         if self._shunned:
-            now = time.monotonic()
             self._shunned = {route: until for route, until in self._shunned.items() if until > now}
 
-    def _produce(self, request: Request, value: bytes) -> None:
-        topic, partition = request.route
-        report = partial(self._delivered, request, value)
-        try:
-            self._producer.produce(
-                topic, value, request.key, partition, on_delivery=report, headers=request.headers
-            )
-        except BufferError:
-            self._failed.append((request, value, None))
-        except KafkaException as error:
-            self._failed.append((request, value, error.args[0]))
+    def _connect(self) -> Producer:
+        self._topic_id = self._monitor.topic_id(self._default[0])
+        self._connected_at = time.monotonic()
+        # Short limits, so that replies to a bad topic soon fall back and free their places.
+        return self._settings.connection.producer(
+            {
+                "linger.ms": 0,
+                "topic.metadata.propagation.max.ms": 2000,
+                "message.timeout.ms": 1000 * _TIMEOUT_SECONDS,
+            }
+        )
 
-    def _delivered(
-        self, request: Request, value: bytes, error: KafkaError | None, _: object
+    def _reconnect(self) -> None:
+        new, self._refused_since = self._connect(), None
+        with self._lock:
+            old, self._producer = self._producer, new
+        while len(old):  # each reply that it held is reported as purged, and sent again
+            old.purge()
+            old.poll(0.01)
+
+    def _produce(
+        self, addresses: list[Address], keys: list[bytes | None], values: list[bytes]
+    ) -> None:
+        reports = {address: partial(self._report, address) for address in set(addresses)}
+        with self._lock:
+            produce = self._producer.produce
+            for to, key, value in zip(addresses, keys, values, strict=True):
+                topic, partition = to.route
+                try:
+                    if to.headers:
+                        produce(topic, value, key, partition, reports[to], headers=to.headers)
+                    else:  # a keyword would double the cost
+                        produce(topic, value, key, partition, reports[to])
+                except BufferError:
+                    self._failed.append((to, key, value, None))
+                except KafkaException as error:
+                    self._failed.append((to, key, value, error.args[0]))
+
+    def _report(self, to: Address, error: KafkaError | None, message: Message) -> None:
+        if error is not None:
+            cause = None if error.code() in _PURGED else error
+            self._failed.append((to, message.key(), message.value() or b"", cause))
+            return
+        if self._refused_since and to.route == self._default:
+            self._refused_since = None
+        to.delivered()
+
+    def _try_again(
+        self, to: Address, key: bytes | None, value: bytes, error: KafkaError | None
     ) -> None:
         if error:
-            self._failed.append((request, value, error))
-            return
-        if request.route == self._default:
-            self._refused_since = None
-        request.done()
-
-    def _try_again(self, request: Request, value: bytes, error: KafkaError | None) -> None:
-        if error:
             self._metrics.reply_failures.inc()
-            warn_sparingly("a reply was not delivered", topic=request.route[0], error=error.str())
+            warn_sparingly("a reply was not delivered", topic=to.route[0], error=error.str())
             if error.code() == KafkaError.MSG_SIZE_TOO_LARGE:
-                if request.shortened:  # the key or the correlation id is what does not fit
-                    if request.key is None and not request.headers:
+                if to.shortened:  # the key or the correlation id is what does not fit
+                    if key is None and not to.headers:
                         raise self._undeliverable(error)
-                    request.key, request.headers = None, []
-                request.shortened, value = True, encode_reply(request.query.id, _TOO_LARGE)
-            elif request.route != self._default:
-                self._shunned[request.route] = time.monotonic() + _SHUN_SECONDS
-                request.route = self._default
+                    to, key = replace(to, headers=[]), None
+                to, value = (
+                    replace(to, shortened=True),
+                    encode_reply(id_of_reply(value), _TOO_LARGE),
+                )
+            elif to.route != self._default:
+                self._shunned[to.route] = time.monotonic() + _SHUN_SECONDS
+                to = replace(to, route=self._default)
             elif error.code() != KafkaError._MSG_TIMED_OUT:  # an outage is waited out
                 self._refused_since = self._refused_since or time.monotonic()
                 if time.monotonic() - self._refused_since > _SHUN_SECONDS:
                     raise self._undeliverable(error)
-        self._produce(request, value)
+        self._produce([to], [key], [value])
 
     def _undeliverable(self, error: KafkaError) -> VosError:
         return VosError(

@@ -3,50 +3,84 @@
 import asyncio
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Coroutine, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from vos_stream.errors import VosError
-from vos_stream.messages.queries import Query, encode_reply
+from vos_stream.kafka.topics import Cluster
+from vos_stream.messages.queries import Query
 from vos_stream.service.loops import Loops
-from vos_stream.service.queries.answerer import Answerer, batches
+from vos_stream.service.queries.answerer import Answerer
 from vos_stream.service.queries.consumer import QueryConsumer
-from vos_stream.service.queries.exchange import Delivery, Exchange
+from vos_stream.service.queries.exchange import Exchange
 from vos_stream.service.queries.gather import Gather
-from vos_stream.service.queries.replies import Replies, Request
-from vos_stream.service.queries.wire import Hello
+from vos_stream.service.queries.replies import Replies, Requests
+from vos_stream.service.queries.responder import Responder
+from vos_stream.service.queries.wire import Ask, Envelope, Pieces
 from vos_stream.service.settings import Settings
+from vos_stream.service.state.history import EventsTopic
 from vos_stream.service.state.shard import OwnedShards
 from vos_stream.service.state.topic_monitor import TopicMonitor
+from vos_stream.service.telemetry.logs import log
 from vos_stream.service.telemetry.metrics import Metrics
+from vos_stream.sketch.geometry import geometry_of
 
 _HELLO_SECONDS = 20.0
 _OBJECTION_SECONDS = 0.3
 _QUEUED_DELIVERIES = 4
 
+_T = TypeVar("_T")
+
 
 class QueryServer:
+    """A query goes from `consumer` or `http` to `answerer`, which gathers from this worker's
+    `responder` and, through the `exchange`, from the others'. `replies` delivers the answer."""
+
     def __init__(
         self,
+        *,
         settings: Settings,
         owned: OwnedShards,
-        exchange: Exchange,
+        stream: EventsTopic,
         monitor: TopicMonitor,
+        cluster: Cluster,
         metrics: Metrics,
         loops: Loops,
     ) -> None:
         self._settings = settings
-        self._exchange = exchange
+        self._monitor = monitor
+        self._metrics = metrics
         self._loops = loops
+        self._api = None
+        if settings.api:  # aiohttp is slow to import
+            from vos_stream.service.queries.http import HttpApi
+
+            self._api = HttpApi(settings, self._answer)
         self._loop = asyncio.new_event_loop()
         self._loop.set_exception_handler(self._failed)
-        self.gather = Gather(settings.params, owned, exchange, metrics, self._loop)
-        self._answerer = Answerer(settings.params, self.gather, monitor, settings.query_timeout)
-        self._replies = Replies(settings, metrics)
-        self._jobs: set[asyncio.Task[None]] = set()
         self._room = threading.Semaphore(_QUEUED_DELIVERIES)
+        params, end = settings.params, cluster.end_offsets(settings.topics.exchange, [0])[0]
+        self._exchange = exchange = Exchange(
+            settings=settings, stream=stream, monitor=monitor, metrics=metrics, offset=end
+        )
+        self._responder = responder = Responder(
+            params=params, owned=owned, exchange=exchange, metrics=metrics, loop=self._loop
+        )
+        self._gather = Gather(
+            geometry=geometry_of(params), responder=responder, exchange=exchange, metrics=metrics
+        )
+        self._answerer = Answerer(
+            params=params,
+            gather=self._gather,
+            monitor=monitor,
+            scanner=responder.scanner,
+            timeout=settings.query_timeout,
+        )
+        self._replies = Replies(settings=settings, monitor=monitor, metrics=metrics)
+        self.name = exchange.name
+        self.shards_moved = responder.shards_moved
 
     @contextmanager
     def serving_peers(self) -> Iterator[None]:
@@ -58,7 +92,7 @@ class QueryServer:
             stack.callback(
                 self._loops.start("exchange", partial(self._exchange.step, self._deliver))
             )
-            self._exchange.send(Hello())
+            self._exchange.greet()
             yield
 
     def await_admission(self) -> None:
@@ -75,16 +109,26 @@ class QueryServer:
 
     @contextmanager
     def serving_queries(self) -> Iterator[None]:
-        consumer = QueryConsumer(self._settings, self._replies, self._submit)
-        finish = self._loops.start("queries", consumer.step)
-        try:
+        with ExitStack() as stack:
+            consumer = QueryConsumer(
+                settings=self._settings,
+                monitor=self._monitor,
+                replies=self._replies,
+                submit=self._submit,
+            )
+            stack.callback(consumer.close)
+            stack.callback(self._loops.start("queries", consumer.step))
+            if api := self._api:
+                log.info("serving the API", api=self._on_loop(api.start()))
+                stack.callback(lambda: self._on_loop(api.stop()))
             yield
-        finally:
-            finish()
-            consumer.close()
+
+    def _on_loop(self, work: Coroutine[Any, Any, _T]) -> _T:
+        return asyncio.run_coroutine_threadsafe(work, self._loop).result(timeout=30)
 
     def _run_loop(self) -> None:
         """A fifth of a second of the event loop, so that its progress shows like any loop's."""
+        self._gather.replicas.note_ends(self._monitor.ends)
         self._loop.call_later(0.2, self._loop.stop)
         self._loop.run_forever()
 
@@ -94,45 +138,33 @@ class QueryServer:
             task.cancel()
         if tasks:
             self._loop.run_until_complete(asyncio.wait(tasks))
-        self.gather.close()
+        self._responder.close()
 
     def _failed(self, _: object, context: dict[str, Any]) -> None:
         self._loops.fail(context.get("exception") or RuntimeError(context["message"]))
 
-    def _deliver(self, deliveries: list[Delivery]) -> None:
+    def _deliver(self, envelopes: list[Envelope]) -> None:
         self._room.acquire()  # while the loop is behind, messages wait in Kafka
-        self._loop.call_soon_threadsafe(self._receive, deliveries)
+        self._loop.call_soon_threadsafe(self._receive, envelopes)
 
-    def _receive(self, deliveries: list[Delivery]) -> None:
+    def _receive(self, envelopes: list[Envelope]) -> None:
         self._room.release()
-        self.gather.receive(deliveries)
+        for envelope in envelopes:
+            self._gather.replicas.heard_from(envelope.replica)
+            try:
+                if isinstance(envelope.body, Ask):
+                    self._responder.accept(envelope, envelope.body)
+                elif isinstance(envelope.body, Pieces):
+                    self._gather.receive(envelope, envelope.body)
+            except ValueError as error:
+                self._exchange.reject(error)
 
-    def _submit(self, requests: list[Request]) -> None:
-        self._loop.call_soon_threadsafe(self._start, requests)
+    def _submit(self, requests: Requests) -> None:
+        deliver = partial(self._replies.send, requests)
+        self._loop.call_soon_threadsafe(self._answerer.submit, requests.queries, deliver)
 
-    def _start(self, requests: list[Request]) -> None:
-        queries = [request.query for request in requests]
-        for indexes in batches(queries, self._answerer.pairs_per_batch):
-            job = self._loop.create_task(self._reply([requests[index] for index in indexes]))
-            self._jobs.add(job)
-            job.add_done_callback(self._finished)
-
-    async def _reply(self, requests: list[Request]) -> None:
-        bodies = await self._answerer.answer([request.query for request in requests])
-        for request, body in zip(requests, bodies, strict=True):
-            self._replies.send(request, body)
-
-    async def answer(self, queries: list[Query]) -> list[tuple[str, bytes]]:
-        """The status and the reply of each query, in order. Await it on the query loop."""
-        groups = batches(queries, self._answerer.pairs_per_batch)
-        jobs = (self._answerer.answer([queries[index] for index in group]) for group in groups)
-        replies = {
-            index: (body["status"], encode_reply(queries[index].id, body))
-            for group, bodies in zip(groups, await asyncio.gather(*jobs), strict=True)
-            for index, body in zip(group, bodies, strict=True)
-        }
-        return [replies[index] for index in range(len(queries))]
-
-    def _finished(self, job: asyncio.Task[None]) -> None:
-        self._jobs.discard(job)
-        job.result()
+    async def _answer(self, queries: list[Query]) -> list[tuple[str, bytes]]:
+        started = time.monotonic()
+        answers = await self._answerer.answer(queries)
+        self._metrics.count_replies([status for status, _ in answers], time.monotonic() - started)
+        return answers
