@@ -1,18 +1,21 @@
 """What brokers and other producers do to the topics."""
 
+import json
 import subprocess
 
 import pytest
 from confluent_kafka import TopicPartition
-from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, ResourceType
 
+from tests.support.admin import configure, delete
 from tests.support.kafka import Kafka
 from tests.support.service import Service
 from tests.support.streams import as_json, churn, exact_sets
 from tests.support.tools import require
 from tests.support.topics import unique_topics
 from tests.support.traffic import Traffic
+from tests.support.transactions import Transactions
 from tests.support.waiting import wait_for
+from tests.support.workers import vos
 from vos_stream.messages.events import Event
 
 pytestmark = pytest.mark.usefixtures("kafka")
@@ -26,22 +29,6 @@ def assert_counters_are_exact(service, events):
     assert {reply["lag"] for reply in replies} == {0}
 
 
-def configure(service, topic, name, value):
-    entry = ConfigEntry(name, value, incremental_operation=AlterConfigOpType.SET)
-    admin, resource = service.connection.admin(), ConfigResource(ResourceType.TOPIC, topic)
-    resource.add_incremental_config(entry)
-    admin.incremental_alter_configs([resource])[resource].result()
-    wait_for(
-        lambda: admin.describe_configs([resource])[resource].result()[name].value == value, name
-    )
-
-
-def delete(service, topic):
-    admin = service.connection.admin()
-    admin.delete_topics([topic])[topic].result()
-    wait_for(lambda: topic not in admin.list_topics().topics, "the topic to go")
-
-
 def expire_everything(service):
     """Move the start of the log to its end, as retention does."""
     admin, topic = service.connection.admin(), service.topics.events
@@ -53,36 +40,35 @@ def expire_everything(service):
 
 
 def test_aborted_events_are_never_applied_and_markers_never_stall(service):
-    producer = service.connection.producer(fixed={"transactional.id": service.group})
-    producer.init_transactions(60)
-
-    def transact(events):
-        producer.begin_transaction()
-        for event in events:
-            producer.produce(service.topics.events, as_json(event), event.user)
-        producer.flush()
-
+    transactions = Transactions(service)
     phantoms = [Event(f"u{n}", "phantom", True) for n in range(40)]
-    transact(EVENTS[:1000])
-    producer.commit_transaction()
-    transact(phantoms)
-    producer.abort_transaction()
+    transactions.write(EVENTS[:1000])
+    transactions.begin(phantoms)
+    transactions.abort()
     worker = service.start().ready()  # on a log that ends in an abort marker
     assert_counters_are_exact(service, EVENTS[:1000])
 
-    transact(EVENTS[1000:])
+    transactions.begin(EVENTS[1000:])
     assert_counters_are_exact(service, EVENTS[:1000])  # with a transaction open
-    producer.commit_transaction()
+    wait_for(lambda: worker.metric("vos_open_transaction_messages") == 1000, "the metric")
+    transactions.commit()
+    wait_for(lambda: worker.metric("vos_open_transaction_messages") == 0, "the metric")
     wait_for(lambda: worker.metric("vos_events_total") == len(EVENTS), "the commit")
+    assert not worker.logged("the events topic has finite retention")
     worker.stop()
+    reports = json.loads(vos("inspect", service.state_dir, "--json").stdout)
+    assert {report["leader_epoch"] for report in reports} == {0}  # each log ends in a marker
     worker = service.start().ready()
     assert_counters_are_exact(service, EVENTS)
     assert service.finish([worker]) == service.undisturbed()
 
 
 def test_retention_is_harmless_up_to_the_checkpoint_and_a_stop_beyond_it(service, tmp_path):
+    configure(service, service.topics.events, "retention.ms", "604800000")
     service.publish(EVENTS[:1000])
-    service.start().ready().stop()
+    (worker := service.start().ready()).stop()
+    (warning,) = worker.logged("the events topic has finite retention")
+    assert warning["limits"] == "retention.ms=604800000"
     expire_everything(service)
     worker = service.start().ready()
     assert_counters_are_exact(service, EVENTS[:1000])

@@ -5,8 +5,8 @@ import os
 import signal
 
 import pytest
-from confluent_kafka.admin import NewPartitions
 
+from tests.support.admin import add_partitions
 from tests.support.streams import churn, exact_sets
 from tests.support.topics import unique_topics
 from tests.support.traffic import Traffic
@@ -17,13 +17,6 @@ from vos_stream.service.queries import wire
 
 pytestmark = pytest.mark.usefixtures("kafka")
 OFTEN = "--checkpoint-interval=200ms"
-
-
-def add_partitions(service, count):
-    admin, topic = service.connection.admin(), service.topics.events
-    admin.create_partitions([NewPartitions(topic, count)])[topic].result()
-    wait_for(lambda: service.cluster.partition_count(topic) == count, "the new partitions")
-    service.producer = service.connection.producer()
 
 
 def wait_until_each_answers(service, workers):
@@ -37,7 +30,7 @@ def wait_until_each_answers(service, workers):
     wait_for(each_answers, "every worker to answer queries")
 
 
-@pytest.mark.parametrize("store", ["shared", "packed"])
+@pytest.mark.parametrize("store", ["shared", "packed", "adaptive"])
 def test_three_workers_answer_as_one_does(service, store):
     events = churn(seed=7, length=6000, users=400)
     service.publish(events[:2000])
@@ -59,13 +52,15 @@ def test_three_workers_answer_as_one_does(service, store):
     assert sum(worker.metric("vos_events_total") for worker in workers) == len(events)
 
 
-def test_a_kill_a_freeze_and_a_rolling_restart_change_no_bit(service):
-    workers = service.balanced([service.start(OFTEN) for _ in range(3)])
+@pytest.mark.parametrize("store", ["shared", "adaptive"])
+def test_a_kill_a_freeze_and_a_rolling_restart_change_no_bit(service, store):
+    options = OFTEN, f"--store={store}"
+    workers = service.balanced([service.start(*options) for _ in range(3)])
     with Traffic(service) as traffic:
         traffic.answered_now()
         workers.pop(0).kill()
         traffic.answered_now()
-        workers = service.balanced([*workers, service.start(OFTEN)])
+        workers = service.balanced([*workers, service.start(*options)])
 
         workers[0].process.send_signal(signal.SIGSTOP)
         service.balanced(workers[1:])
@@ -76,9 +71,9 @@ def test_a_kill_a_freeze_and_a_rolling_restart_change_no_bit(service):
 
         for _ in range(3):
             workers.pop(0).stop()
-            workers.append(service.start(OFTEN).ready())
+            workers.append(service.start(*options).ready())
     assert {reply["status"] for reply in traffic.check()} == {"ok"}
-    assert service.finish(workers) == service.undisturbed()
+    assert service.finish(workers) == service.undisturbed(*options)
 
 
 @pytest.mark.parametrize(
@@ -105,6 +100,16 @@ def test_a_worker_with_no_partition_is_ready_under_kip_848(service):
     options = "-Xgroup.protocol=consumer", *topic_arguments(topics)
     workers = [service.start(*options, quick=()).ready() for _ in range(2)]
     assert [worker.partitions() for worker in workers] == [{0}, set()]
+
+
+def test_a_fenced_worker_stops_and_says_why(service):
+    same_name = f"-Xgroup.instance.id={service.group}"
+    first = service.start(same_name).ready()
+    second = service.start(same_name)
+    message = first.failure()
+    assert "fenced" in message
+    assert "group.instance.id" in message
+    assert service.finish(service.balanced([second]))
 
 
 def test_a_rebalance_during_a_restore_is_harmless(service):

@@ -53,18 +53,15 @@ class Brokers(ExitStack):
         return self
 
     def create_topics(
-        self, topics: Topics, partitions: int, placed: Mapping[str, list[int]] | None = None
+        self, topics: Topics, placed: Mapping[str, list[list[int]]] | None = None
     ) -> None:
-        """`placed` gives a topic's replicas, its leader first. The others are spread as usual."""
-        for spec in topics.specs(partitions):
-            if replicas := (placed or {}).get(spec.topic):
-                count = spec.num_partitions
-                where = {"replica_assignment": [replicas] * count, "config": spec.config}
-                self.admin.create_topics([NewTopic(spec.topic, count, **where)])[
-                    spec.topic
-                ].result()
-                wait_for(lambda name=spec.topic: self.partitions(name), "a new topic")
-        Cluster(Connection(self.servers), timeout=60).create_missing(topics, partitions)
+        """`placed` gives each partition's replicas, leader first. Other topics are spread."""
+        for spec in topics.specs(4):
+            if replicas := (placed or {}).get(name := spec.topic):
+                new = NewTopic(name, len(replicas), replica_assignment=replicas, config=spec.config)
+                self.admin.create_topics([new])[name].result()
+                wait_for(lambda name=name: self.in_sync(name), "a new topic")
+        Cluster(Connection(self.servers), timeout=60).create_missing(topics, 4)
 
     def partitions(self, topic: str) -> list:
         """Each partition's `leader` and `isrs`, or nothing if no broker said."""

@@ -47,6 +47,7 @@ _ONE_SMALL_NODE = {
     "broker.session.timeout.ms": 6000,
     "log.index.size.max.bytes": 1 << 20,  # preallocated, twice for each partition
     "log.cleaner.dedupe.buffer.size": 4 << 20,
+    "log.cleaner.backoff.ms": 500,
     "num.network.threads": 2,
     "num.io.threads": 4,
 }
@@ -106,20 +107,28 @@ class Kafka:
         self.stop(kill=True)
         shutil.rmtree(self.folder)
 
+    @property
+    def running(self) -> bool:
+        return self._process is not None
+
+    @property
+    def serving(self) -> bool:
+        """Whether it has finished starting."""
+        if self._process and self._process.poll() is not None:
+            raise RuntimeError(f"Kafka stopped by itself:\n{self.log.read_text()[-4000:]}")
+        return self.running and _READY in self.log.read_text(errors="replace")
+
     def start(self) -> None:
+        self.launch()
+        wait_for(lambda: self.serving, "Kafka to start", timeout=180)
+
+    def launch(self) -> None:
         assert self._process is None, "Kafka is running already"
         with self.log.open("w") as log:
             command = java_command(
                 "kafka.Kafka", self._config, options=self._jvm, class_path=self._class_path
             )
-            process = self._process = spawn(command, stdout=log, stderr=log)
-
-        def ready() -> bool:
-            if process.poll() is not None:
-                raise RuntimeError(f"Kafka stopped while starting:\n{self.log.read_text()[-4000:]}")
-            return _READY in self.log.read_text(errors="replace")
-
-        wait_for(ready, "Kafka to start", timeout=180)
+            self._process = spawn(command, stdout=log, stderr=log)
 
     def stop(self, *, kill: bool = False) -> None:
         if self._process:

@@ -15,7 +15,7 @@ class Traffic:
 
     def __init__(self, service, seed=0, bursts=3000, burst=200, pause=0.05):
         self._service = service
-        self._events = churn(seed, bursts * burst, users=3000, items=3000)
+        self._events = churn(seed, bursts * burst, users=3000, items=30_000)
         self._burst, self._pause = burst, pause
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run)

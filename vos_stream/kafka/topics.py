@@ -237,10 +237,12 @@ def _unreachable(connection: Connection, errors: dict[int, str]) -> VosError:
         return printable(connection.redact(errors.get(code, "no answer")))
 
     if KafkaError._AUTHENTICATION in errors:
+        by_token = "oauth_cb" in connection.properties
+        secret = " and the callback's token" if by_token else ", sasl.username and sasl.password"
         return VosError(
             f"Kafka at {connection.servers} refused the login: "
             f"{because(KafkaError._AUTHENTICATION)}. "
-            "Check sasl.mechanism, sasl.username and sasl.password."
+            f"Check sasl.mechanism{secret}."
         )
     if KafkaError._SSL in errors:
         return VosError(
