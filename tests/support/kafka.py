@@ -204,7 +204,7 @@ class Kafka:
         for name, word in self._security.passwords.items() if self._security else ():
             for mechanism in MECHANISMS[1:]:
                 arguments += ["--add-scram", f"{mechanism}=[name={name},password={word}]"]
-        _run(java_command("kafka.tools.StorageTool", *arguments))
+        _run(java_command("kafka.tools.StorageTool", *arguments, class_path=self._class_path))
 
 
 def make_certificate(certificate: Path, key: Path) -> None:
