@@ -8,7 +8,7 @@ import click
 
 from vos_stream.errors import VosError, printable
 
-_COMMANDS = ("demo", "run", "load", "query", "similar", "inspect", "evaluate", "plan")
+_COMMANDS = ("demo", "run", "load", "query", "similar", "pairs", "inspect", "evaluate", "plan")
 
 
 class _Commands(click.Group):
@@ -36,6 +36,6 @@ class _Commands(click.Group):
 def main() -> None:
     """How alike two users are, in real time, while they follow and unfollow things.
 
-    Start with `vos demo`. Every option is also an environment variable: --state-dir is
-    VOS_STATE_DIR.
+    Start with `vos demo`, or with `vos similar USER --data FILE`. Every option is also an
+    environment variable: --state-dir is VOS_STATE_DIR.
     """

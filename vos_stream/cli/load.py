@@ -11,6 +11,7 @@ import click
 
 from vos_stream.cli.file_options import file_options
 from vos_stream.cli.options import DURATION, connection_options, option, topic_options
+from vos_stream.cli.progress import Update, progress, tell
 from vos_stream.errors import VosError
 from vos_stream.files import EdgeFile, FileOptions
 from vos_stream.kafka.settings import Connection
@@ -66,24 +67,24 @@ def load(
     compressed, or a folder of such part files. The exit code is 0 only when the broker has
     acknowledged every event.
     """
-    edges = EdgeFile(files, file_options, announce=_tell, warn=_tell)
+    edges = EdgeFile(files, file_options, announce=tell, warn=tell)
     if dry_run:
-        with _progress(edges, shown=not sys.stdout.isatty()) as events:
+        with _progress(edges, bar=not sys.stdout.isatty()) as events:
             count = _print(events)
-        _tell(f"Read {count:,} events; published none.")
+        tell(f"Read {count:,} events; published none.")
         return
 
     options = LoadOptions(partitioner, resume, journal_dir, timeout)
-    loader = Loader(connection, topics.events, options, _tell)
+    loader = Loader(connection, topics.events, options, tell)
     try:
         with _progress(edges) as events, _on_signals(loader.interrupt):
             published = loader.run(events)
     except VosError:
         if loader.count:
-            _tell(f"Read up to {edges.unit} {edges.number:,} of {edges.name}.")
+            tell(f"Read up to {edges.unit} {edges.number:,} of {edges.name}.")
         raise
     earlier = f", {loader.count:,} in all" if resume else ""
-    _tell(f"Published {published:,} events to {topics.events}{earlier}.")
+    tell(f"Published {published:,} events to {topics.events}{earlier}.")
 
 
 def _print(events: Iterator[Event]) -> int:
@@ -101,10 +102,6 @@ def _print(events: Iterator[Event]) -> int:
     return count
 
 
-def _tell(text: str) -> None:
-    print(text, file=sys.stderr)  # looked up each time: the progress bar stands in for it
-
-
 @contextmanager
 def _on_signals(handle: Callable[[], None]) -> Iterator[None]:
     with ExitStack() as stack:
@@ -114,31 +111,12 @@ def _on_signals(handle: Callable[[], None]) -> Iterator[None]:
 
 
 @contextmanager
-def _progress(edges: EdgeFile, shown: bool = True) -> Iterator[Iterator[Event]]:
-    """The file's events, behind a progress bar if standard error is a terminal."""
-    if not (shown and sys.stderr.isatty()):
-        yield iter(edges)
-        return
-    from rich import progress
-    from rich.console import Console
-
-    bar = progress.Progress(
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TextColumn("{task.fields[events]:,} events"),
-        progress.TimeRemainingColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-    )
-    task = bar.add_task("", total=None, events=0)
-
-    def watched() -> Iterator[Event]:
+def _progress(edges: EdgeFile, bar: bool = True) -> Iterator[Iterator[Event]]:
+    def watched(update: Update) -> Iterator[Event]:
         for count, event in enumerate(edges):
             if count % _REDRAW_EVERY == 0:
-                total = None if edges.share_read is None else 1.0
-                bar.update(task, total=total, completed=edges.share_read, events=count)
+                update(edges.share_read, f"{count:,} events")
             yield event
 
-    with bar:
-        yield watched()
+    with progress("Reading", bar) as update:
+        yield watched(update)

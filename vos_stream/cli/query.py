@@ -10,6 +10,6 @@ from vos_stream.cli import asking
 @click.argument("other", type=asking.user)
 @asking.asking_options
 def query(user: str, other: str, **how: Any) -> None:
-    """Ask a running service how alike two users are."""
+    """Say how alike two users are: ask a running service, or give --data."""
     if reply := asking.ask({"user": user, "other": other}, **how):
         asking.print_pairs([reply])

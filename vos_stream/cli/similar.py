@@ -3,12 +3,14 @@ from typing import Any
 import click
 
 from vos_stream.cli import asking
-from vos_stream.cli.options import option
+from vos_stream.cli.options import option, usage_errors
+from vos_stream.sketch.criteria import Criteria
 
 
 @click.command()
 @click.argument("user", type=asking.user)
 @option("--top", type=click.IntRange(min=1), default=10, help="How many users to list.")
+@asking.criteria_options
 @option(
     "--candidate",
     "candidates",
@@ -16,11 +18,17 @@ from vos_stream.cli.options import option
     multiple=True,
     help="Rank only these users. May be repeated.",
 )
+@option("--exclude", type=asking.user, multiple=True, help="Never list these. May be repeated.")
 @asking.asking_options
-def similar(user: str, top: int, candidates: tuple[str, ...], **how: Any) -> None:
-    """Ask a running service who is most like a user."""
-    query = {"user": user, "top": top} | ({"candidates": candidates} if candidates else {})
-    if reply := asking.ask(query, **how):
+def similar(user: str, top: int, **how: Any) -> None:
+    """List who is most like a user: ask a running service, or give --data."""
+    # Only what was given is sent, since a worker of the first release knows none of these.
+    criteria = {name: how.pop(name) for name in ("by", "min_score", "min_common")}
+    criteria = {"top": top} | {name: value for name, value in criteria.items() if value is not None}
+    with usage_errors():
+        Criteria(**criteria)
+    users = {name: found for name in ("candidates", "exclude") if (found := how.pop(name))}
+    if reply := asking.ask({"user": user, **criteria, **users}, **how):
         if reply["similar"]:
             asking.print_pairs(reply["similar"])
         else:

@@ -16,14 +16,13 @@ import zstandard
 from vos_stream.files.problems import BadFileError
 
 CHUNK_BYTES = 1 << 16
-SKETCH_MAGIC = b"\x89VOS"
 _HEAD_BYTES = 512
 _MAX_LAYERS = 3
 # zstandard cannot cap its output, and a byte of input may expand 32,768 times.
 _ZSTD_STEP = 256
 
 _NOT_READ = {
-    re.escape(SKETCH_MAGIC): "a saved sketch, which does not hold the edges that it was made of",
+    rb"\x89VOS": "a saved sketch, which does not hold the edges that it was made of",
     rb"PK\x03\x04": "a ZIP archive or a spreadsheet. Unpack it, or save the sheet as CSV",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
     rb"(?s).{257}ustar[\x00 ]": "a tar archive. Unpack it and give the edge file inside",
