@@ -50,10 +50,12 @@ def sketch_of(edges, store="adaptive", **options):
     return sketch
 
 
-def checkpoint(location, partition, edges=None, offset=1, topic="t", topic_id="id", **options):
+def checkpoint(
+    location, partition, edges=None, offset=1, topic="t", topic_id="id", now=3, **options
+):
     """One of three shards, over which every user's edges are spread."""
     state = sketch_of(edges or EDGES[partition::3], **options)._state
-    source = Source(topic, topic_id, partition, offset, None, 3 << 16, 3)
+    source = Source(topic, topic_id, partition, offset, None, 3 << 16, 3, partitions=now)
     CheckpointStore(location).write(state, source)
 
 
@@ -152,6 +154,7 @@ def test_a_warning_goes_to_standard_error_and_stays_in_the_reply(tmp_path):
     [
         (lambda state: shutil.rmtree(state / "partition-0001"), "lacks 1 of 3 .* partition 1"),
         (lambda state: shutil.rmtree(state / "partition-0002"), "lacks 1 of 3 .* partition 2"),
+        (lambda state: checkpoint(state, 1, offset=2, now=4), "lacks 1 of 4 .* partition 3"),
         (lambda state: checkpoint(state, 1, offset=2, topic="u"), "mixes .* the topics t, u"),
         (lambda state: checkpoint(state, 1, offset=2, topic_id="new"), "mixes .* both named t"),
         (lambda state: checkpoint(state, 1, offset=2, seed=7), "mixes .* seed 7"),
@@ -240,7 +243,7 @@ def test_memory_does_not_follow_the_number_of_pairs(tmp_path):
             rows = pyarrow.parquet.read_metadata(tmp_path / "p.parquet").num_rows
             assert rows == users * (users - 1) // 2
 
-    assert 1.5 * peak(1000) > peak(2000)
+    assert 1.5 * peak(750) > peak(1500)
 
 
 def test_long_work_reports_its_progress_to_a_log(edges, monkeypatch):

@@ -246,6 +246,19 @@ def test_resuming_fills_in_the_partitions_that_fell_behind(request, where, monke
     assert topic.holds([*EDGES[:1000], missing[:2], *EDGES[1000:]])
 
 
+def test_several_files_are_one_load_that_resumes_in_any_of_them(embedded, tmp_path_factory):
+    parts = tmp_path_factory.mktemp("parts")
+    (parts / "part-1").write_text(table(EDGES[:1000]))
+    (parts / "part-2").write_text(table([*EDGES[1000:1500], ("NULL", "x")]))
+    (last := tmp_path_factory.mktemp("more") / "last").write_text(table(EDGES[2000:]))
+    arguments = ["load", str(parts), str(last), *embedded.arguments[2:]]
+    stopped = CliRunner().invoke(main, arguments)
+    assert ("part-2, line 502" in stopped.stderr, embedded.size()) == (True, 1500)
+    (parts / "part-2").write_text(table(EDGES[1000:2000]))
+    assert CliRunner().invoke(main, [*arguments, "--resume"]).exit_code == 0
+    assert embedded.holds(EDGES)
+
+
 def test_a_torn_last_line_of_the_journal_is_ignored_and_a_damaged_one_is_not(embedded):
     embedded.load(table(EDGES[:5]) + "bad\n")
     (journal,) = embedded.journals.iterdir()

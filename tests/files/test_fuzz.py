@@ -21,6 +21,12 @@ SAMPLES = [
     b"% sym\n1 2 1 99\n2 3 -1 100\n",
     b"sep=;\n'a';'b'\n",
     b'{"user": "a", "item": 1, "op": "+"}\n[{"user": 2, "item": {"id": 3}}]\n',
+    b"+---+---+\n| a | b |\n+---+---+\n| 1 | 2 |\n+---+---+\n",
+    b"user item status\n---- ---- ------\n1    2    added\n",
+    b"%%MatrixMarket matrix coordinate\n2 2 1\n1 2\n",
+    b",0,1\n0,a,\"['x', 'y']\"\n1,b,[]\n",
+    b"1 2 {'a': 1}\n1 3 {}\n",
+    b"a: 1, 2\nb: 3\n",
     TABLE.decode().encode("utf-16"),
     gzip.compress(TABLE, mtime=0),
     bz2.compress(TABLE),
@@ -33,12 +39,14 @@ OPTIONS = {
     "item_column": [1, "item.id"],
     "op_column": [3, "none", "op"],
     "encoding": ["cp1252", "utf-16", "shift_jis", "utf-7", "idna", "unicode_escape"],
-    "separator": ["space", "]", "^", "\\", "#", "="],
+    "separator": ["space", "]", "^", "\\", "#", "=", "::"],
     "header": [True, False],
     "comments": [True, False],
     "skip_lines": [1, 9],
     "undirected": [True],
     "verbatim_ids": [True],
+    "adjacency": [True],
+    "deleted_column": [3, "op"],
 }
 
 

@@ -23,6 +23,19 @@ def test_ids_of_every_exact_type_are_read(read, kind, wrap):
     assert read(wrap(data)) == [(str(2**60 + 1), "007", True), ("7", "b", False)]
 
 
+def test_a_list_of_items_is_read_with_adjacency(read):
+    data = parquet(user=[1, 2, 3], items=[[7, 8], [], None])
+    assert read(data, adjacency=True) == [("1", "7", True), ("1", "8", True)]
+
+
+def test_rows_that_were_deleted_can_be_left_out(read):
+    ended = pyarrow.array([None, 1_690_000_000_000_000_001], pyarrow.timestamp("ns", "UTC"))
+    data = parquet(user=[1, 2], item=[3, 4], deleted_at=ended)
+    with pytest.raises(VosError, match="--deleted-column 'deleted_at'"):
+        read(data)
+    assert read(data, deleted_column="deleted_at") == [("1", "3", True)]
+
+
 def test_a_null_is_a_bad_row(read):
     data = parquet(user=[1, None, 3], item=[4, 5, 6])
     with pytest.raises(VosError, match=r"row 2: .*not null"):
@@ -36,8 +49,12 @@ def test_a_null_is_a_bad_row(read):
         (parquet(user=[1.0], item=[2]), "floating-point"),
         (parquet(user=[1], item=[2], kind=["unfollow"]), "--op-column 'kind'"),
         (parquet(user=[1], item=[2])[:-9], "damaged"),
+        (parquet(user=[1], item=[2]) + parquet(user=[3], item=[4]), "several Parquet files"),
+        (parquet(user=[1], item=[2], active=[False]), "--op-column 'active'"),
+        (parquet(user=[1], item=[[2]]), "--adjacency"),
+        (parquet(user=[1], ts=[1690000000]), "no column seems to hold the item"),
     ],
-    ids=["floats", "operations", "truncated"],
+    ids=["floats", "operations", "truncated", "joined", "flag", "list", "time"],
 )
 def test_what_would_be_misread_is_refused(read, data, cause):
     with pytest.raises(VosError, match=cause):

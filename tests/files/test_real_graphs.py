@@ -13,9 +13,10 @@ from vos_stream.files import FileOptions, read_events
         ("github", FileOptions(undirected=True), 2 * 289_003, 37_700, 9_458),
     ],
 )
-def test_set_sizes_are_the_published_ones(name, options, events, users, largest):
+def test_set_sizes_are_the_published_ones(name, options, events, users, largest, caplog):
     sizes = Counter(event.user for event in read_events(graph_path(name), options))
     assert (sizes.total(), len(sizes), max(sizes.values())) == (events, users, largest)
+    assert not caplog.text
 
 
 def test_slashdot_keeps_its_self_links():

@@ -57,7 +57,7 @@ def _from_edges(paths: Sequence[str], options: FileOptions) -> Sketch:
 def _from_file(path: Path) -> Sketch:
     sketch, header = Sketch.load(path), storage.read_header(path)
     source = describe(path, header).source if header.source else None
-    if source and (source.partition or source.first_partitions > 1):
+    if source and (source.partition or max(source.first_partitions, source.partitions) > 1):
         raise VosError(f"{path} holds only one partition of a service. Give the state folder.")
     return sketch
 

@@ -1,9 +1,9 @@
 """Edge lists and event logs on disk, read as a stream of events; and tables of results, written.
 
 The `parts` of an input are read in turn. Bytes (`source`) become lines (`text`), and lines become
-records (`jsonlines`) or a `table`, whose `frames`, `cells`, `layout` and `columns` are worked out
-from its first lines and put to the `checks`; `parquet` has rows already. `values` makes any row
-into events, `unread` watches the cells left over, and `reader` tells the story from top to bottom.
+records (`jsonlines`) or a `table`, whose `frames`, `cells`, `header` and `columns` make up its
+`layout`, which is put to the `checks`; `parquet` has rows already. `values` makes any row into
+events, `unread` watches the cells left over, and `reader` tells the story from top to bottom.
 """
 
 from vos_stream.files.options import FileOptions

@@ -68,21 +68,19 @@ def _drawn(top: list[Line], options: FileOptions) -> tuple[FileOptions, Strip | 
     first = ruler + 1 if bordered else max(ruler - 1, 0)
     number, text = top[first]
     # Under the names there may be a line or two of types.
-    below = next((index for index in rulers if index > first and index + 1 < len(top)), len(top))
-    if "│" in text:
-        below = next((i for i in rulers if i > first and top[i][1].lstrip()[0] in "├╞┡"), len(top))
-    headed = below < len(top) and below - first <= (4 if "│" in text else 1)
-    types = range(number + 1, top[below][0] if headed else 0)
+    boxed = "│" in text
+    inner = [i for i in rulers if first < i <= first + (3 if boxed else 1) and i + 1 < len(top)]
+    below = next((i for i in inner if not boxed or top[i][1].lstrip()[0] in "├╞┡"), None)
+    types = range(number + 1, top[below][0] if below else 0)
 
     cut: Callable[[str], list[str]]
-    if _BAR.search(text):
+    above = [line for _, line in top[:first] if not RULER.fullmatch(line) and line[0] not in "#%"]
+    if _BAR.search(text) and not any(map(_BAR.search, above)):
         cut = partial(_between_bars, outer=_BAR.match(text.lstrip()) is not None)
-    elif re.fullmatch(r"[-= ]+", top[ruler][1]):
+    elif re.fullmatch(r"[-= ]+", top[ruler][1]) and not above and re.search(r"[^\W\d]", text):
         cut = partial(_aligned, starts=[run.start() for run in _DASHES.finditer(top[ruler][1])])
-    else:
+    else:  # the ruler only divides the rows of a plain table
         return options, None
-    if any(len(cut(above)) == len(cut(text)) and _BAR.search(above) for _, above in top[:first]):
-        return options, None  # rows above it: the ruler only divides them
 
     def strip(line: Line) -> Line:
         at, text = line
@@ -92,7 +90,7 @@ def _drawn(top: list[Line], options: FileOptions) -> tuple[FileOptions, Strip | 
             return line
         return at, "\t".join(cut(text))
 
-    header = True if headed and options.header is None else options.header
+    header = True if below and options.header is None else options.header
     return replace(options, separator="\t", header=header), strip
 
 

@@ -32,7 +32,9 @@ def table_events(
     names, width, labels = layout.names, layout.width, layout.unread
     user, item, op = layout.columns
     # A row's last cells may be empty: a user with no items, or an edge that was not deleted.
-    needed = 1 + max(user, 0 if layout.spread else item, 0 if values.soft_deletes else op or 0)
+    needed = 1 + max(
+        user, 0 if values.options.adjacency else item, 0 if values.soft_deletes else op or 0
+    )
     header, not_items = set(names or ()), {user, op}
     not_items |= {index for index, name in enumerate(names or ()) if is_measure(name)}
 
@@ -59,7 +61,7 @@ def table_events(
                 rest = [cell for i, cell in enumerate(cells) if cell and i not in not_items]
                 found = ",".join(rest) if rest and LIST.match(rest[0]) else rest
             else:
-                found = cells[item]
+                found = cells[item] if item < len(cells) else ""
             unread = [(label, cells[i]) for i, label in labels if i < len(cells)] if labels else ()
             word = None if op is None else "".join(cells[op : op + 1])
             events = values.events(cells[user], found, word, unread, values.cell_id)

@@ -26,7 +26,8 @@ def read_shards(
         raise VosError(f"{where} holds no whole checkpoint of a service. {_INSPECT}")
     if mixture := _mixture(headers):
         raise VosError(f"{where} mixes the checkpoints of different services: {mixture}.")
-    count = max(present[-1] + 1, *(one.source.first_partitions for one in headers))
+    counts = (max(one.source.first_partitions, one.source.partitions) for one in headers)
+    count = max(present[-1] + 1, *counts)
     if count > len(present):
         missing = next(p for p in range(count) if p not in present)
         raise VosError(

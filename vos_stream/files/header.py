@@ -1,0 +1,158 @@
+"""Which line of a table, if any, names its columns."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from vos_stream.errors import quoted
+from vos_stream.files.cells import Row, Splitter
+from vos_stream.files.checks import NUMBER, is_row_numbers
+from vos_stream.files.columns import (
+    is_generated,
+    is_known_name,
+    names_the_user,
+    plain_name,
+)
+from vos_stream.files.options import FileOptions
+from vos_stream.files.problems import BadFileError, BadRowError
+from vos_stream.files.text import UNDECODABLE, Line
+
+MAX_TITLE_ROWS = 20
+_LIKE_A_NAME = re.compile(r"(?i:(.*[ _-])?(id|name|key|uuid))|.*[a-z](Id|ID|Name)")
+_DIGITS = re.compile(r"[0-9]+")
+
+
+def usual_width(rows: Sequence[list[str]]) -> int:
+    widths = Counter(len(cells) for cells in rows if len(cells) > 1)
+    return max(widths, key=lambda width: (widths[width], -width), default=0)
+
+
+def names_columns(cells: list[str], options: FileOptions) -> bool:
+    if len(cells) < 2 or options.header is False:
+        return False
+    if wanted := options.column_names:
+        return {plain_name(name) for name in wanted} <= {plain_name(cell) for cell in cells}
+    return sum(map(is_known_name, cells)) >= 2
+
+
+def find_header(rows: list[Row], options: FileOptions) -> Row | None:
+    if options.header is False:
+        return None
+    # A title may use the same words as the header, but seldom has as many cells as the rows.
+    width = usual_width([cells for _, cells, _ in rows])
+    top = sorted(enumerate(rows[:MAX_TITLE_ROWS]), key=lambda found: len(found[1][1]) != width)
+    for index, row in top:
+        if names_columns(row[1], options):
+            below = [cells for _, cells, _ in rows[index + 1 :]]
+            if not options.header and not options.column_names and _alike(row[1], below):
+                break  # `node1,node2` above `node1,node3`
+            if index and _could_be_edges(rows[:index], row, below):
+                raise BadFileError(
+                    f"line {row[0]} looks like a header, but the lines above it look like edges. "
+                    f"Give --skip-lines {row[0] - 1} if they are a title, or --no-header"
+                )
+            return row
+    table = [row for row in rows if len(row[1]) > 1 and not row[2]]
+    if not table:
+        return None
+    number, cells, _ = table[0]
+    below = [cells for _, cells, _ in table[1:]]
+    if options.header or options.column_names:
+        return table[0]
+    labelled = not cells[0] and len(cells) > 2 and below and all(row[0] for row in below)
+    if labelled and (is_generated(cells) or is_row_numbers([row[0] for row in below])):
+        return table[0]
+    if _alike(cells, below):
+        return None
+    # Bare numbers are names only if they count from 0 above a column of words.
+    words = len(below) > 1 and any(not any(row[i].isdigit() for row in below) for i in (0, 1))
+    named = not cells[0].isdigit() or (cells[0] == "0" and words)
+    if is_generated(cells) and named and below and not any(set(cells) & set(row) for row in below):
+        return table[0]
+    if any(NUMBER.fullmatch(cell) for cell in cells):
+        return None
+    signs = [
+        any(map(is_known_name, cells)),
+        any(_LIKE_A_NAME.fullmatch(cell) for cell in cells),
+        _stands_out(cells, below),
+        names_the_user(cells[0]) and all(row[0] != cells[0] for row in below),
+    ]
+    if signs[0] and sum(signs) > 1:
+        return table[0]
+    if any(signs):
+        remedy = "Give --header or --no-header"
+        if any(UNDECODABLE in cell for cell in cells):
+            remedy += ", and the file's --encoding"
+        shown = ", ".join(quoted(cell, 30) for cell in cells[:4])
+        raise BadFileError(f"line {number} ({shown}) could be a header or an edge. {remedy}")
+    return None
+
+
+def _alike(cells: list[str], below: list[list[str]]) -> bool:
+    """Whether a later row differs from this one only in its digits."""
+
+    def shape(row: list[str]) -> list[str]:
+        return [_DIGITS.sub("0", cell) for cell in row[:2]]
+
+    return any(row[:2] != cells[:2] and shape(row) == shape(cells) for row in below)
+
+
+def _stands_out(cells: list[str], below: list[list[str]]) -> bool:
+    """Whether some cell is a word on top of a column of numbers, dates or numbered ids."""
+    for index, cell in enumerate(cells):
+        column = [row[index] for row in below if index < len(row) and row[index]]
+        if not column or NUMBER.fullmatch(cell):
+            continue
+        if sum(map(bool, map(NUMBER.fullmatch, column))) > 0.9 * len(column):
+            return True
+        if len(column) > 2 and not _DIGITS.search(cell) and all(map(_DIGITS.search, column)):
+            return True
+    return False
+
+
+def _could_be_edges(above: list[Row], header: Row, below: list[list[str]]) -> bool:
+    """Whether the rows above a header are shaped like the rows below it, and not like a title."""
+    rows = [cells for _, cells, marked in above if not marked]
+    if not rows or above[-1][0] < header[0] - 1:  # an empty line sets a title apart
+        return False
+    return all(
+        len(cells) == len(header[1])
+        and not any(not cell or " " in cell or cell.endswith(":") for cell in cells[:2])
+        and not _stands_out(cells, below)
+        for cells in rows
+    )
+
+
+def commented_header(
+    sample: Sequence[Line], splitter: Splitter, rows: list[Row], options: FileOptions
+) -> Row | None:
+    """SNAP names its columns in a comment: `# FromNodeId  ToNodeId`."""
+    width = usual_width([cells for _, cells, _ in rows])
+    for number, text in reversed([line for line in sample if line[0] < rows[0][0]]):
+        try:
+            cells = splitter.split(text.lstrip("#% \t"))
+        except BadRowError:
+            continue
+        if len(cells) == width and names_columns(cells, options):
+            return number, cells, True
+    return None
+
+
+def lacks_index_name(
+    names: list[str], body: list[list[str]], header: str, options: FileOptions
+) -> bool:
+    """R and pandas print row labels with no name above them, so the header is a cell short."""
+    if options.adjacency or {len(cells) for cells in body} != {len(names) + 1}:
+        return False
+    labels = [cells[0] for cells in body]
+    if not all(map(str.isdigit, labels)) or len(set(labels)) < len(labels):
+        return False
+    if header.startswith(" ") or is_generated(names) or options.columns[:2] == (2, 3):
+        return True
+    if header.startswith('"') and is_row_numbers(labels):
+        return True
+    raise BadFileError(
+        "the rows have a cell more than the header. If column 1 is a row number, give "
+        "--user-column 2 --item-column 3. If not, name every column, and quote any id that "
+        "holds the separator"
+    )
