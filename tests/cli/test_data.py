@@ -140,9 +140,9 @@ def test_an_unknown_user_is_pointed_out(edges):
 
 
 def test_a_warning_goes_to_standard_error_and_stays_in_the_reply(tmp_path):
-    crowd = [(user, f"{user}-{n}") for user in range(3000) for n in range(20)]
-    sketch_of(crowd, "shared").save(tmp_path / "noisy")
-    result = vos("similar", "7", "--data", tmp_path / "noisy", "--json")
+    for partition in range(3):
+        checkpoint(tmp_path / "noisy", partition, store="shared")
+    result = vos("similar", "ann", "--data", tmp_path / "noisy", "--json")
     assert json.loads(result.stdout)["warning"] in result.stderr
     refused = vos("pairs", tmp_path / "noisy", "--output", tmp_path / "pairs.csv")
     assert (refused.exit_code, "adaptive store" in refused.stderr) == (1, True)

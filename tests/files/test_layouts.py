@@ -19,7 +19,8 @@ named_by_text = {"ids": lambda value: ascii(value[:45]) if isinstance(value, str
     [
         "31::500::4::1690000000\n32::501::2::1690000009\n",
         "31::500::2024-01-02 10:00\n32::501::2024-01-03 11:00\n",
-        "%%MatrixMarket matrix coordinate real general\n%made up\n40 600 2\n31 500 .5\n32 501 1e-3\n",
+        "%%MatrixMarket matrix coordinate real general\n%made up\n40 600 2\n"
+        "31 500 .5\n32 501 1e-3\n",
         "31 500 {'weight': 2, 'tags': ['x y']}\n32 501 {}\n",
         "31,500,{'weight': 2, 'colour': 'red'}\n32,501,{'weight': 1}\n",
         " item | user \n------+------\n  500 |   31\n  501 |   32\n(2 rows)\n\n",
@@ -29,7 +30,8 @@ named_by_text = {"ids": lambda value: ascii(value[:45]) if isinstance(value, str
         "+----+-----+\n| 31 | 500 |\n| 32 | 501 |\n+----+-----+\n",
         "+----+----+\n|user|item|\n+----+----+\n|  31| 500|\n|  32| 501|\n+----+----+\n",
         "┌───────┬───────┐\n│ user  │ item  │\n│ int32 │ int32 │\n├───────┼───────┤\n"
-        "│    31 │   500 │\n│    32 │   501 │\n├───────┴───────┤\n│    2 rows     │\n└───────────────┘\n",
+        "│    31 │   500 │\n│    32 │   501 │\n├───────┴───────┤\n│    2 rows     │\n"
+        "└───────────────┘\n",
         "shape: (2, 2)\n┌──────┬──────┐\n│ user ┆ item │\n│ ---  ┆ ---  │\n│ i64  ┆ i64  │\n"
         "╞══════╪══════╡\n│ 31   ┆ 500  │\n│ 32   ┆ 501  │\n└──────┴──────┘\n",
         "who  what\n---  ----\n31   500\n32   501\n",
@@ -38,7 +40,7 @@ named_by_text = {"ids": lambda value: ascii(value[:45]) if isinstance(value, str
         "Follows\n=======\nuser item\n31 500\n---- ----\n32 501\n",
         "# Follows\n\n| user | item |\n|:-|-:|\n| 31 | 500 |\n| 32 | 501 |\n",
         "user | item\n--- | ---\n31 | 500\n32 | 501\n",
-        "|    |   user |   film |\n|---:|-------:|-------:|\n|  0 | 31 | 500 |\n|  1 | 32 | 501 |\n",
+        "|    | user | film |\n|---:|---:|---:|\n|  0 | 31 | 500 |\n|  1 | 32 | 501 |\n",
         ",0,1\n0,31,500\n1,32,501\n",
         ",0,1\n4,31,500\n9,32,501\n",
         ",who,what\n0,31,500\n1,32,501\n",
