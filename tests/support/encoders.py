@@ -20,7 +20,10 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, te
 from vos_stream.messages.events import Event
 from vos_stream.messages.records import FormatSettings
 
-ENCODINGS = ("json", "debezium", "debezium-avro", "avro", "protobuf")
+ENCODINGS = (
+    *("json", "json-own-names", "json-nested"),
+    *("debezium", "debezium-wrapped", "debezium-avro", "avro", "protobuf"),
+)
 
 Message = tuple[bytes, bytes]
 
@@ -46,15 +49,20 @@ class Encoder:
 
 
 def make_encoder(encoding: str, registry_url: str | None = None, topic="vos.events") -> Encoder:
-    """`json` and `debezium` need no registry. The others register when they first encode."""
+    """Those in JSON need no registry. The others register when they first encode."""
     columns = {"user_field": "follower_id", "item_field": "followee_id"}
     registry = {"schema_registry": registry_url}
     if encoding == "json":
         return Encoder({"format": "json"}, _plain_json)
-    if encoding == "debezium":
+    if encoding == "json-own-names":
+        return Encoder({**columns, "op_field": "action"}, _own_names)
+    if encoding == "json-nested":
+        return Encoder({"user_field": "actor.id", "item_field": "object.id", **_VERBS}, _nested)
+    if encoding in ("debezium", "debezium-wrapped"):
+        wrap = wrapped if encoding == "debezium-wrapped" else lambda payload: payload
         return Encoder(
             {"format": "debezium", **columns},
-            lambda event: (_json(_primary_key(event)), _json(change_event(event))),
+            lambda event: (_json(wrap(_primary_key(event))), _json(wrap(change_event(event)))),
         )
     if encoding == "debezium-avro":
         key = avro_serializer(registry_url, _KEY, topic, MessageField.KEY)
@@ -86,9 +94,27 @@ def change_event(event: Event) -> dict:
         "before": None if event.follow else row,
         "after": row if event.follow else None,
         "source": _SOURCE,
+        "transaction": None,
         "op": "c" if event.follow else "d",
-        "ts_ms": 1_700_000_000_123,
+        **_TIMES,
     }
+
+
+def wrapped(payload, decimals=()) -> dict:
+    """As Connect's JsonConverter writes with schemas on. `decimals` names NUMERIC columns."""
+
+    def schema(name, value):
+        if name in decimals:
+            decimal = {"name": "org.apache.kafka.connect.data.Decimal", "version": 1}
+            return {"type": "bytes", "optional": False, **decimal, "parameters": {"scale": "0"}}
+        if name in ("before", "after"):
+            value = payload.get("before") or payload.get("after")
+        if type(value) is not dict:
+            return {"type": "string" if type(value) is str else "int64", "optional": True}
+        fields = [schema(inner, each) | {"field": inner} for inner, each in value.items()]
+        return {"type": "struct", "fields": fields, "optional": True, "name": f"app.follows.{name}"}
+
+    return {"schema": schema("Value", payload or {}), "payload": payload}
 
 
 def avro_record(name: str, /, **fields) -> dict:
@@ -138,21 +164,42 @@ def _plain_json(event: Event) -> Message:
     return event.user.encode(), _json({"user": event.user, "item": event.item, "op": op})
 
 
+def _own_names(event: Event) -> Message:
+    action = "FOLLOW" if event.follow else "UNFOLLOW"
+    return event.user.encode(), _json(_primary_key(event) | {"action": action, "at": _WHEN})
+
+
+def _nested(event: Event) -> Message:
+    activity = {
+        "event_id": "0b7e3c1e-5f0a-4d4e-9a53-7c2f6f1d8e42",
+        "type": "Follow" if event.follow else "Undo",
+        "actor": {"id": event.user, "kind": "person"},
+        "object": {"id": event.item, "kind": "page"},
+        "published": _WHEN,
+    }
+    return event.user.encode(), json.dumps(activity, ensure_ascii=False).encode()
+
+
 def _primary_key(event: Event) -> dict:
     return {"follower_id": event.user, "followee_id": event.item}
 
 
+_WHEN = "2026-01-05T09:30:00.123Z"
+_VERBS = {"op_field": "type", "follow_value": "Follow", "unfollow_value": "Undo"}
+_TIMES = {"ts_ms": 1700000000123, "ts_us": 1700000000123456, "ts_ns": 1700000000123456789}
 _SOURCE = {
-    "version": "3.0.0.Final",
+    "version": "3.7.1.Final",
     "connector": "postgresql",
     "name": "app",
-    "ts_ms": 1_700_000_000_000,
+    **_TIMES,
     "snapshot": "false",
     "db": "app",
+    "sequence": '["24023000","24023128"]',
     "schema": "public",
     "table": "follows",
     "txId": 771,
     "lsn": 24_023_128,
+    **dict.fromkeys(("xmin", "origin", "origin_lsn")),
 }
 _KEY = avro_record("app.public.follows.Key", follower_id="string", followee_id="string")
 _ROW = avro_record("Value", follower_id="string", followee_id="string", created_at="long")
@@ -162,10 +209,11 @@ ENVELOPE = avro_record(
     after=["null", "Value"],
     source=avro_record(
         "io.debezium.connector.postgresql.Source",
-        **{name: "string" if isinstance(value, str) else "long" for name, value in _SOURCE.items()},
+        **{name: "string" if type(v) is str else ["null", "long"] for name, v in _SOURCE.items()},
     ),
+    transaction=["null", avro_record("event.block", id="string", total_order="long")],
     op="string",
-    ts_ms=["null", "long"],
+    **{name: ["null", "long"] for name in _TIMES},
 )
 FOLLOW_AVRO = avro_record(
     "test.Follow",

@@ -18,6 +18,7 @@ class Registry:
 
     `login` ("user:password") or `token` turns authentication on. While `answer` holds
     `(status, body)`, every request gets that. While `gate` is cleared, requests hang.
+    Subjects in `hidden` are not found, as Karapace answers a user who may not read them.
     """
 
     def __init__(self, login=None, token=None, tls: ssl.SSLContext | None = None):
@@ -28,6 +29,10 @@ class Registry:
         self.gate.set()
         self.serves_descriptors = True
         self.serves_guids = True
+        self.hidden = set()
+        self.texts = {}  # by id, the text of a Protobuf schema that was registered as a descriptor
+        # As Karapace: a descriptor only by id, and HTTP 500 if the schema has references.
+        self.is_karapace = False
         self.requests = []
         self._tls = tls
         self._schemas = []
@@ -77,15 +82,22 @@ class Registry:
             return 401, {"error_code": 401, "message": f"Unauthorized: {authorization}"}
         address = urlsplit(target)
         wants_descriptor = parse_qs(address.query).get("format") == ["serialized"]
+        subjects = {name: held for name, held in self._subjects.items() if name not in self.hidden}
+        shown = [schema for versions in subjects.values() for schema in versions]
         match method, [unquote(part) for part in address.path.strip("/").split("/")]:
             case "GET", ["schemas", "types"]:
                 return 200, ["AVRO", "JSON", "PROTOBUF"]
             case "GET", ["schemas", "ids", wanted] if int(wanted) < 2**31:
-                found = [s for s in self._schemas if s["id"] == int(wanted)]
+                found = [s for s in shown if s["id"] == int(wanted)]
+                if self.is_karapace and wants_descriptor and found and found[0].get("references"):
+                    return 500, {"error_code": 500, "message": "Internal server error"}
             case "GET", ["schemas", "guids", wanted] if self.serves_guids:
-                found = [s for s in self._schemas if s["guid"] == wanted]
+                found = [s for s in shown if s["guid"] == wanted]
             case "GET", ["subjects", subject, "versions", version]:
-                found = self._subjects.get(subject, [])[int(version) - 1 :]
+                found = subjects.get(subject, [])[int(version) - 1 :]
+                wants_descriptor &= not self.is_karapace
+            case "GET", ["subjects", subject, "versions"] if subject in subjects:
+                return 200, [schema["version"] for schema in subjects[subject]]
             case "POST", ["subjects", subject, "versions"] | ["subjects", subject]:
                 return 200, self._store(subject, json.loads(body))
             case _:
@@ -95,7 +107,7 @@ class Registry:
         if found[0]["schemaType"] == "PROTOBUF" and not (
             wants_descriptor and self.serves_descriptors
         ):
-            return 200, found[0] | {"schema": 'syntax = "proto3"; // text, not a descriptor'}
+            return 200, found[0] | {"schema": self.texts.get(found[0]["id"], "not a descriptor")}
         return 200, found[0]
 
     def _expected_authorization(self):

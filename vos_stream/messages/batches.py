@@ -1,20 +1,45 @@
 """A batch of Kafka messages into columns of events."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 
-import msgspec
 import numpy as np
 
-from vos_stream.messages import plain_json
-from vos_stream.messages.events import BadMessageError, Event, Headers
-from vos_stream.messages.records import FormatSettings, make_reader
-from vos_stream.sketch.columns import Texts, padded, texts
-from vos_stream.sketch.jit import I64, U8, Bools, kernel
+from vos_stream.messages import keys as spelled
+from vos_stream.messages.events import (
+    TOMBSTONE,
+    UNMARKED,
+    UNREAD,
+    BadMessageError,
+    Context,
+    Event,
+)
+from vos_stream.messages.quick.avro_scan import AvroScanner
+from vos_stream.messages.quick.buffers import Buffer, Values, laid_out
+from vos_stream.messages.quick.protobuf_scan import ProtobufScanner
+from vos_stream.messages.quick.scanning import FramedBatches, HeadersOf, JsonBatches
+from vos_stream.messages.quick.shapes import FOLLOW, MESSAGE
+from vos_stream.messages.records import FormatSettings, Reader
+from vos_stream.messages.records.reasons import no_key, unmarked_delete
+from vos_stream.sketch.columns import Texts, texts
+from vos_stream.sketch.jit import I64, U8, Bools
 
-Values = list[bytes | None]
-_pack = msgspec.msgpack.Encoder().encode
+
+@dataclass
+class Messages:
+    """Some of one partition's messages. Keys and headers are fetched only if they are needed."""
+
+    values: Values
+    get_keys: Callable[[], Values]
+    headers: HeadersOf | None = None  # none if no message has any
+
+    @cached_property
+    def keys(self) -> Values:
+        return self.get_keys()
+
+    def key(self, index: int) -> bytes | None:
+        return self.keys[index]
 
 
 @dataclass(slots=True)
@@ -25,121 +50,117 @@ class Batch:
     items: Texts
     follows: Bools
     messages: I64  # the message that each event came from
-    rejected: list[tuple[int, BadMessageError]] = field(default_factory=list)
-    tombstones: int = 0
-    rows: Texts | None = None  # under row tracking, each event's key
-    seen: int = 0  # what the partition's next batch must know of this and earlier ones
-
-    def keyed_by_user(self, keys: Values) -> Bools:
-        """For each event, whether its message's key is its user's id."""
-        spans, users = _laid_out(keys), self.users
-        same = np.empty(len(users), np.bool_)
-        starts, ends = spans.starts[self.messages], spans.ends[self.messages]
-        _equal(users.data, users.starts, users.ends, spans.data, starts, ends, same)
-        return same
-
-    def keyed(self, keys: Values) -> Bools:
-        """For each event, whether its message has any key."""
-        spans = _laid_out(keys)
-        return (spans.ends > spans.starts)[self.messages]
+    rows: Texts | None  # under row tracking, each event's key
+    rejected: list[tuple[int, BadMessageError]]
+    tombstones: int
+    unmarked: bool  # the last row so far had no way to mark a delete
+    kept_base64: bool
 
 
 class BatchDecoder:
-    def __init__(self, settings: FormatSettings, topic: str) -> None:
-        self._read = make_reader(settings, topic)
-        self._scans = settings.is_plain_json
+    def __init__(self, settings: FormatSettings, topic: str, repeats: str) -> None:
+        self._reader = Reader(settings, topic, repeats)
+        self._tracks_rows = repeats == "rows"
+        self._quick = (
+            FramedBatches(self._reader)
+            if self._reader.framed
+            else JsonBatches(self._reader, takes_arrays=not self._tracks_rows)
+        )
 
-    def decode(self, values: Values, headers: Callable[[int], Headers | None]) -> Batch:
-        """Raises `TryAgainError` and `StreamBrokenError` as a reader does."""
-        if not self._scans:
-            return self._read_each(values, headers, list(range(len(values))))
-        scanned, declined = _scan(values)
-        return _merged(scanned, self._read_each(values, headers, declined)) if declined else scanned
-
-    def _read_each(
-        self, values: Values, headers: Callable[[int], Headers | None], indexes: list[int]
-    ) -> Batch:
-        events: list[Event] = []
-        messages: list[int] = []
-        rejected = []
-        tombstones = 0
-        for index in indexes:
-            if (value := values[index]) is None:
-                tombstones += 1
-                continue
+    def decode(self, sent: Messages, unmarked: bool = False, keeps_base64: bool = False) -> Batch:
+        """`unmarked` is the last batch's. Raises `TryAgainError` and `StreamBrokenError`."""
+        buffer, parts, kinds = self._quick.scan(sent.values, sent.headers)
+        kinds[buffer.nulls] = TOMBSTONE
+        events: list[tuple[Event, int]] = []
+        rejected, kept_base64 = {}, False
+        for index in np.flatnonzero(kinds == UNREAD).tolist():
+            context = Context(key=partial(sent.key, index), keeps_base64=keeps_base64)
+            if sent.headers:
+                context.headers = partial(sent.headers, index)
             try:
-                found = self._read(value, partial(headers, index))
+                found = self._reader.read(sent.values[index] or b"", context)
             except BadMessageError as error:
-                rejected.append((index, error.with_traceback(None)))
+                rejected[index] = error.with_traceback(None)
             else:
-                events += found
-                messages += [index] * len(found)
-        users, items, follows = map(list, zip(*events, strict=True)) if events else ([], [], [])
-        operations, sources = np.array(follows, np.bool_), np.array(messages, np.int64)
-        return Batch(texts(users), texts(items), operations, sources, rejected, tombstones)
+                events += [(event, index) for event in found]
+                kinds[index] = context.kind
+                kept_base64 |= context.kept_base64
+        if events:
+            buffer, part = _appended(buffer, events)
+            parts.append(part)
+
+        rows, tombstones = None, np.flatnonzero(kinds == TOMBSTONE)
+        if self._tracks_rows:
+            table, rows, lost = _with_rows(parts, tombstones, laid_out(sent.keys))
+            unmarked = False
+        else:
+            table = _in_order(parts)
+            lost, unmarked = _lone_tombstones(kinds, tombstones, unmarked)
+        if len(lost):
+            rejected |= dict.fromkeys(
+                lost.tolist(), unmarked_delete() if rows is None else no_key()
+            )
+            tombstones = np.setdiff1d(tombstones, lost)
+        return Batch(
+            users=buffer.texts(table[0], table[1]),
+            items=buffer.texts(table[2], table[3]),
+            follows=table[FOLLOW] != 0,
+            messages=table[MESSAGE],
+            rows=rows,
+            rejected=sorted(rejected.items()),
+            tombstones=len(tombstones),
+            unmarked=unmarked,
+            kept_base64=kept_base64,
+        )
 
 
-def _scan(values: Values) -> tuple[Batch, list[int]]:
-    spans = _laid_out(values)
-    room = len(spans.data) // plain_json.SHORTEST_EVENT + 2
-    events, follows = np.empty((5, room), np.int64), np.empty(room, np.bool_)
-    declined = np.empty(len(values), np.bool_)
-    count = plain_json.scan(spans.data, spans.starts, spans.ends, events, follows, declined)
-    user_starts, user_ends, item_starts, item_ends, messages = events[:, :count]
-    users, items = (
-        Texts(spans.data, user_starts, user_ends),
-        Texts(spans.data, item_starts, item_ends),
-    )
-    return Batch(users, items, follows[:count], messages), np.flatnonzero(declined).tolist()
+def _appended(buffer: Buffer, events: list[tuple[Event, int]]) -> tuple[Buffer, I64]:
+    """The buffer with the ids that the reader gave behind it, and their events."""
+    ids = texts([text for event, _ in events for text in event[:2]])
+    starts, ends = ids.starts + len(buffer.data), ids.ends + len(buffer.data)
+    rest = zip(*((event.follow, index) for event, index in events), strict=True)
+    table = np.array([starts[::2], ends[::2], starts[1::2], ends[1::2], *rest], np.int64)
+    data = np.concatenate([buffer.data, ids.data])
+    return Buffer(data, buffer.starts, buffer.ends, buffer.nulls), table
 
 
-def _merged(scanned: Batch, read: Batch) -> Batch:
-    """Both batches' events, back in the order of their messages."""
-    messages = np.concatenate([scanned.messages, read.messages])
-    order = np.argsort(messages, kind="stable")
-
-    def join(first: Texts, second: Texts) -> Texts:
-        data = np.concatenate([first.data, second.data])
-        data.flags.writeable = False
-        starts = np.concatenate([first.starts, second.starts + len(first.data)])
-        ends = np.concatenate([first.ends, second.ends + len(first.data)])
-        return Texts(data, starts[order], ends[order])
-
-    users, items = join(scanned.users, read.users), join(scanned.items, read.items)
-    follows = np.concatenate([scanned.follows, read.follows])[order]
-    return Batch(users, items, follows, messages[order], read.rejected, read.tombstones)
+def _in_order(parts: list[I64]) -> I64:
+    parts = [part for part in parts if part.shape[1]] or [np.zeros((6, 0), np.int64)]
+    if len(parts) == 1:
+        return parts[0]
+    table = np.concatenate(parts, axis=1)
+    return table.take(np.argsort(table[MESSAGE], kind="stable"), axis=1)
 
 
-def _laid_out(values: Values) -> Texts:
-    """The values in one buffer, a null as an empty one.
-
-    MessagePack is the quickest way there: one call copies each value behind its length.
-    """
-    data = padded(_pack(values))
-    starts, ends = np.empty(len(values), np.int64), np.empty(len(values), np.int64)
-    _unpack(data, starts, ends)
-    return Texts(data, starts, ends)
-
-
-@kernel
-def _unpack(data: U8, starts: I64, ends: I64) -> None:
-    at = 1 if len(starts) < 16 else 3 if len(starts) < 1 << 16 else 5  # past the array's header
-    for i in range(len(starts)):
-        # 0xC0 is null; 0xC4, 0xC5 and 0xC6 come before a length of one, two and four bytes.
-        width = 0 if data[at] == 0xC0 else 1 << (int(data[at]) - 0xC4)
-        size = 0
-        for j in range(at + 1, at + 1 + width):
-            size = 256 * size + int(data[j])
-        starts[i] = at + 1 + width
-        ends[i] = at = starts[i] + size
+def _with_rows(parts: list[I64], tombstones: I64, keys: Buffer) -> tuple[I64, Texts, I64]:
+    """The events with the tombstones among them, their keys, and the messages that have no key."""
+    deletes = np.zeros((6, len(tombstones)), np.int64)
+    deletes[[1, 3]], deletes[MESSAGE] = 1, tombstones  # both ids are the buffer's dash
+    table = _in_order([*parts, deletes])
+    keyless = (keys.starts == keys.ends)[table[MESSAGE]]
+    lost = table[MESSAGE, keyless]
+    if len(lost):
+        table = table.compress(~keyless, axis=1)
+    return table, keys.texts(keys.starts[table[MESSAGE]], keys.ends[table[MESSAGE]]), lost
 
 
-@kernel
-def _equal(
-    a: U8, a_starts: I64, a_ends: I64, b: U8, b_starts: I64, b_ends: I64, same: Bools
-) -> None:
-    for i in range(len(same)):
-        size = a_ends[i] - a_starts[i]
-        same[i] = size == b_ends[i] - b_starts[i]
-        for j in range(size if same[i] else 0):
-            same[i] &= a[a_starts[i] + j] == b[b_starts[i] + j]
+def _lone_tombstones(kinds: U8, tombstones: I64, unmarked: bool) -> tuple[I64, bool]:
+    """The tombstones that are deletes themselves, and whether the next would be one."""
+    if not unmarked and UNMARKED not in kinds:
+        return tombstones[:0], False
+    rows = np.flatnonzero((kinds != TOMBSTONE) & (kinds != UNREAD))
+    states = np.append(unmarked, kinds[rows] == UNMARKED)
+    return tombstones[states[np.searchsorted(rows, tombstones)]], bool(states[-1])
+
+
+def warm_up(settings: FormatSettings | None = None) -> None:
+    """Run the kernels that these settings need; with none, those of every format."""
+    values: Values = [b'{"user":1,"item":1,"op":"+"}'] * 2
+    batch = BatchDecoder(FormatSettings(), "warm-up", "off").decode(Messages(values, list))
+    # A worker compiles what Java's keys take only on meeting one, since most never do.
+    keys: Values = [b"1", b"1"] if settings else [b'"1"', bytes(8)]
+    spelled.spellings(laid_out(keys), batch.messages, batch.users)
+    if settings is None or settings.schema_registry:
+        for name, scanner in (("avro", AvroScanner), ("protobuf", ProtobufScanner)):
+            if settings is None or settings.format in (name, "debezium"):
+                scanner.warm_up()

@@ -1,6 +1,7 @@
 """What every topic format and edge file is read into."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import msgspec
@@ -35,8 +36,24 @@ def encode_event(event: Event) -> bytes:
 
 Headers = Sequence[tuple[str, str | bytes | None]]
 
-# Reads one message's value, whole or not at all. The headers are fetched only if needed.
-Reader = Callable[[bytes, Callable[[], Headers | None]], list[Event]]
+# Under row tracking: the message's row holds no edge. The ids mean nothing.
+NO_EDGE = Event("-", "-", False)
+
+# What a message shows of how its stream deletes. A tombstone among rows that have no way to mark a
+# delete is itself one; elsewhere it only follows one, for compaction.
+UNREAD, ORDINARY, UNMARKED, TOMBSTONE = range(4)
+
+
+@dataclass(slots=True)
+class Context:
+    """What a reader may ask about a message beyond its value, and what it noticed on the way."""
+
+    headers: Callable[[], Headers | None] = lambda: None
+    key: Callable[[], bytes | None] = lambda: None
+    keeps_base64: bool = False  # its shard began when a decimal's Base64 was taken for the id
+    kept_base64: bool = False
+    kind: int = ORDINARY
+    typical: bool = True  # nothing but the watched fields decided how it was read
 
 
 class BadMessageError(Exception):

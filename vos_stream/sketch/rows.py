@@ -7,7 +7,19 @@ Both count, and cancel in the digest, until one goes: so what `changes` gives is
 import numpy as np
 
 from vos_stream.sketch.arrays import Arrays, fetch, require
-from vos_stream.sketch.jit import AHEAD, I64, U32, U64, Bools, inline, kernel, prefetch, scale, u64
+from vos_stream.sketch.jit import (
+    AHEAD,
+    I64,
+    U32,
+    U64,
+    Bools,
+    Word,
+    inline,
+    kernel,
+    prefetch,
+    scale,
+    u64,
+)
 
 _MIN_SLOTS = 64
 
@@ -71,7 +83,7 @@ class RowTable:
 
 
 @inline
-def _find(rows: U64, row: int) -> int:
+def _find(rows: U64, row: Word) -> int:
     at: int = scale(row, len(rows))
     while rows[u64(at)] != row and rows[u64(at)] != u64(0):
         at = at + 1 if at + 1 < len(rows) else 0

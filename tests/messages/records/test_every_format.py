@@ -31,7 +31,7 @@ ODD_VALUES = [None, True, 0, 1.5, 10**2000, "", "\x1b", "t", "d", "u", "true", [
 def test_every_encoding_gives_the_same_events(reading, registry, encoding):
     encoder = make_encoder(encoding, registry.url)
     read = reading(encoder.settings)
-    events = [event for _, value in encoder.messages(EVENTS) for event in read(value)]
+    events = [event for key, value in encoder.messages(EVENTS) for event in read(value, key=key)]
     assert events == EVENTS
     assert {tuple(map(type, (event, *event))) for event in events} == {(Event, str, str, bool)}
 

@@ -2,7 +2,7 @@ import pytest
 from confluent_kafka.schema_registry import header_schema_id_serializer
 
 from tests.support.encoders import FOLLOW_PROTO, proto_class, protobuf_serializer
-from vos_stream.messages.events import StreamBrokenError
+from vos_stream.messages.events import TryAgainError
 
 Follow = proto_class("test.Follow", FOLLOW_PROTO)
 
@@ -164,10 +164,44 @@ def test_a_debezium_envelope(reader, write):
     assert "--format debezium" in reader().refusal(delete).detail
 
 
-def test_a_registry_without_descriptors_stops_the_worker(reader, write, registry):
+TEXTS = [
+    'syntax = "proto3"; package people; message Actor { uint64 id = 1; Actor boss = 2; }',
+    """syntax = "proto3"; package app;
+    import "actor.proto"; import "google/protobuf/wrappers.proto"; import "confluent/meta.proto";
+    enum EdgeOp { EDGE_OP_UNSPECIFIED = 0; EDGE_OP_FOLLOW = 1; }
+    message Unrelated {}
+    message Outer { message Activity {
+      people.Actor actor = 1; google.protobuf.Int64Value item = 2; optional EdgeOp op = 3;
+    } }""",
+]
+
+
+@pytest.fixture
+def karapace(registry, write):
+    """A message whose schema has a reference, in a stand-in that answers as Karapace does."""
+    value = write(activity())
+    actor = registry.respond("GET", "/subjects/actor.proto/versions/1", None, b"")[1]["id"]
+    registry.texts = dict(zip((actor, int.from_bytes(value[1:5])), TEXTS, strict=True))
+    registry.is_karapace = True
+    return value
+
+
+def test_references_load_from_text_where_there_are_no_descriptors(reader, karapace):
+    assert reader(user_field="actor.id")(karapace) == [(str(2**64 - 1), "0", True)]
+
+
+def test_a_reference_that_may_not_be_read_is_waited_for(reader, karapace, registry):
+    registry.hidden = {"actor.proto"}
+    with pytest.raises(TryAgainError, match=r"actor\.proto.*permission"):
+        reader(user_field="actor.id")(karapace)
+
+
+def test_an_import_cannot_name_a_file_elsewhere(reader, registry):
     registry.serves_descriptors = False
-    with pytest.raises(StreamBrokenError, match="format=serialized"):
-        reader()(write(Follow(user="a", item="b")))
+    registry.register("other", "b", "PROTOBUF")
+    reference = {"name": "../x.proto", "subject": "other", "version": 1}
+    number = registry.register("s", "a", "PROTOBUF", references=[reference])
+    assert "relative path" in reader().refusal(b"\0" + number.to_bytes(4) + b"\0").detail
 
 
 def test_a_descriptor_that_does_not_parse(reader, registry):

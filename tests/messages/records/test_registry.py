@@ -92,7 +92,8 @@ class TestUnknownIds:
     @pytest.fixture
     def verdict(self, registry):
         settings = FormatSettings("avro", schema_registry=registry.url)
-        source = fetching.Registry(settings, "t", lambda: self.now)
+        registry.register("t-value", '"string"')
+        source = fetching.Registry(settings, "t-value", lambda: self.now)
 
         def ask(schema_id, at):
             self.now = at
@@ -107,7 +108,7 @@ class TestUnknownIds:
         return ask
 
     def test_a_lagging_replica_is_waited_for_each_time(self, verdict, registry):
-        for schema_id, schema in enumerate(['"int"', '"long"'], start=1):
+        for schema_id, schema in enumerate(['"int"', '"long"'], start=2):
             assert verdict(schema_id, at=schema_id * 10) == "retry"
             registry.register("s", schema)
             assert verdict(schema_id, at=schema_id * 10 + 1) == "found"
@@ -118,9 +119,26 @@ class TestUnknownIds:
         assert verdict(9, at=66) == "retry"
 
     def test_a_verdict_is_remembered_but_not_for_ever(self, verdict, registry):
-        assert [verdict(1, at) for at in (0, 5)] == ["retry", "unknown_schema"]
+        assert [verdict(2, at) for at in (0, 5)] == ["retry", "unknown_schema"]
         registry.register("s", FOLLOW_AVRO)
-        assert [verdict(1, at) for at in (6, 36)] == ["unknown_schema", "found"]
+        assert [verdict(2, at) for at in (6, 36)] == ["unknown_schema", "found"]
+
+    def test_a_missing_permission_is_waited_out(self, verdict, registry):
+        registry.hidden = {"t-value"}
+        assert [verdict(1, at) for at in (0, 5, 600)] == ["retry"] * 3
+        registry.hidden = set()
+        assert verdict(1, at=601) == "found"
+
+    def test_a_permission_that_is_taken_away_is_waited_out(self, verdict, registry):
+        assert verdict(1, at=0) == "found"
+        registry.register("t-value", FOLLOW_AVRO)
+        registry.hidden = {"t-value"}
+        assert [verdict(2, at) for at in (1, 600)] == ["retry"] * 2
+
+    def test_under_another_naming_strategy_a_served_schema_is_the_proof(self, verdict, registry):
+        registry.hidden = {"t-value"}
+        assert verdict(registry.register("test.Follow", FOLLOW_AVRO), at=0) == "found"
+        assert [verdict(7, at) for at in (0, 5)] == ["retry", "unknown_schema"]
 
     def test_ids_that_a_registry_cannot_look_up_are_not_retried_for_ever(self, verdict, registry):
         assert verdict(2**31, at=0) == "unknown_schema"

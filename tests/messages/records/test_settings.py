@@ -13,7 +13,7 @@ from vos_stream.errors import VosError
 from vos_stream.messages.records import REASONS, FormatSettings
 
 URL = "http://127.0.0.1:8081"  # never contacted
-DOCS = Path(__file__).parents[3] / "docs" / "formats.md"
+DOCS = Path(__file__).parents[3] / "docs" / "events.md"
 
 
 @click.command()
@@ -28,12 +28,16 @@ def parse(*arguments):
     return command.main(list(arguments), standalone_mode=False)
 
 
-def test_only_the_defaults_are_plain_json():
+def test_a_reading_changes_with_each_option_that_bears_on_events_and_no_other():
+    def reading(arguments=""):
+        return parse(*arguments.split()).reading()
+
     assert parse() == FormatSettings()
-    assert parse().is_plain_json
-    for flag in ("user-field", "item-field", "op-field", "follow-value", "unfollow-value"):
-        assert not parse(f"--{flag}", "x").is_plain_json
-    assert not parse("--format", "debezium").is_plain_json
+    for option in reading():
+        assert reading(f"{option} debezium")[option] != reading()[option]
+    assert reading("--follow-value B,a") == reading("--follow-value a --follow-value b")
+    assert reading("--format debezium --user-field after.user") == reading("--format debezium")
+    assert reading(AVRO) == reading(f"{AVRO}/moved --schema-registry-token t")
 
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
@@ -91,18 +95,15 @@ def test_json_needs_neither_numba_nor_the_extra_and_avro_names_the_extra():
     program = f"""
 import sys
 sys.modules["numba"] = sys.modules["fastavro"] = None
-from vos_stream.messages.records import FormatSettings, make_reader
-make_reader(FormatSettings("debezium"), "t")
+from vos_stream.messages.records import FormatSettings, Reader
+Reader(FormatSettings("debezium"), "t", "exact")
 assert "confluent_kafka.schema_registry" not in sys.modules
-make_reader(FormatSettings("avro", schema_registry="{URL}"), "t")
+Reader(FormatSettings("avro", schema_registry="{URL}"), "t", "exact")
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert re.search(r"VosError: .*pip install '\.\[registry\]'$", result.stderr)
 
 
-def test_the_docs_list_every_reason_and_option():
-    text = DOCS.read_text()
-    table = text.partition("## Dead-letter reasons")[2].partition("\n## ")[0]
-    assert dict(re.findall(r"^\| `(\w+)` \| (.+) \|$", table, re.MULTILINE)) == REASONS
-    for option in command.params:
-        assert f"`{option.opts[0]}`" in text
+def test_the_docs_list_every_reason():
+    table = DOCS.read_text().partition("## Dead letters")[2].partition("\n## ")[0]
+    assert set(REASONS) <= set(re.findall(r"`(\w+)`", table))

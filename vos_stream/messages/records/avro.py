@@ -36,13 +36,13 @@ class AvroDecoder:
     def __init__(self, fetched: Fetched) -> None:
         texts = [schema.schema_str or "" for schema in fetched.references.values()]
         try:
-            self._layout = Layout(fetched.schema.schema_str or "", texts)
+            self.layout = Layout(fetched.schema.schema_str or "", texts)
         except Exception as error:  # fastavro has no common base for what a bad schema raises
             cause = quoted(str(error), 150)
             raise rejected("unsupported_schema", f"The Avro schema is unusable: {cause}.") from None
         self._payload = io.BytesIO()
         self._deserialize = AvroDeserializer(
-            _OneSchema(Schema(json.dumps(self._layout.schema), "AVRO")),
+            _OneSchema(Schema(json.dumps(self.layout.schema), "AVRO")),
             conf={"schema.id.deserializer": self._unframe},
             rule_registry=RuleRegistry(),  # type: ignore[no-untyped-call]
         )
@@ -50,7 +50,7 @@ class AvroDecoder:
     def records(self, value: bytes, header: bytes | None, id_size: int) -> list[Record]:
         start = id_size if header is None else 0
         try:
-            self._layout.check(value, start)
+            self.layout.check(value, start)
             self._payload = io.BytesIO(value[start:])
             datum: Any = self._deserialize(_LONG_ENOUGH)
         except BadMessageError:

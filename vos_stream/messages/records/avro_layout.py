@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from fastavro import parse_schema
+from fastavro.read import LOGICAL_READERS
 
 from vos_stream.messages.events import BadMessageError
 from vos_stream.messages.records.framing import read_long
@@ -18,9 +19,17 @@ from vos_stream.messages.records.reasons import MAX_DEPTH, rejected, too_deep
 MAX_VALUES = 250_000
 _MAX_SCHEMA_NODES = 20_000
 
-_FIXED_SIZES = {"null": 0, "boolean": 1, "float": 4, "double": 8}
-_PRIMITIVES = {*_FIXED_SIZES, "int", "long", "bytes", "string"}
-_ELEMENTS = {"array": "items", "map": "values"}
+FIXED_SIZES = {"null": 0, "boolean": 1, "float": 4, "double": 8}
+_PRIMITIVES = {*FIXED_SIZES, "int", "long", "bytes", "string"}
+ELEMENTS = {"array": "items", "map": "values"}
+
+# A decimal is left as its parts, in the shape that Debezium gives one of no fixed scale.
+_DECIMAL = "vos-decimal"
+for _kind in ("bytes", "fixed"):
+    LOGICAL_READERS[f"{_kind}-{_DECIMAL}"] = lambda data, schema, _: {
+        "scale": schema["scale"],
+        "value": data,
+    }
 
 
 class Layout:
@@ -33,7 +42,7 @@ class Layout:
     def __init__(self, text: str, references: Iterable[str]) -> None:
         self._declared: dict[str, Any] = {}
         self._names: dict[str, str] = {}
-        self._types: dict[str, Any] = {}
+        self.types: dict[str, Any] = {}
         for reference in references:
             parse_schema(_load(reference), self._declared)
         self.schema = self._plain(parse_schema(_load(text), self._declared))
@@ -55,19 +64,20 @@ class Layout:
                 return node
             return self._names.get(node) or self._plain(self._declared[node])
         kind = node["type"]
+        decimal = {"logicalType": _DECIMAL, "scale": node[_DECIMAL]} if _DECIMAL in node else {}
         if kind in _PRIMITIVES:
-            return kind
-        if kind in _ELEMENTS:
-            return {"type": kind, _ELEMENTS[kind]: self._plain(node[_ELEMENTS[kind]])}
+            return {"type": kind, **decimal} if decimal and kind == "bytes" else kind
+        if kind in ELEMENTS:
+            return {"type": kind, ELEMENTS[kind]: self._plain(node[ELEMENTS[kind]])}
         if node["name"] in self._names:
             return self._names[node["name"]]
         # New names, as a type without a namespace cannot be spelled inside one that has one.
         name = self._names[node["name"]] = f"t{len(self._names)}"
-        plain = self._types[name] = {"type": kind, "name": name}
+        plain = self.types[name] = {"type": kind, "name": name}
         if kind == "enum":
             plain["symbols"] = node["symbols"]
         elif kind == "fixed":
-            plain["size"] = node["size"]
+            plain |= {"size": node["size"], **decimal}
         else:
             plain["type"] = "record"
             plain["fields"] = [
@@ -82,13 +92,13 @@ class Layout:
         if self._budget < 0 or len(within) > MAX_DEPTH:
             raise ValueError(f"it has over {_MAX_SCHEMA_NODES} parts or {MAX_DEPTH} levels")
         if isinstance(node, str):
-            node = self._types.get(node, {"type": node})
+            node = self.types.get(node, {"type": node})
         if isinstance(node, list):
             for branch in node:
                 self._survey(branch, within)
-        elif (kind := node["type"]) in _ELEMENTS:
+        elif (kind := node["type"]) in ELEMENTS:
             self._is_bounded = False
-            self._survey(node[_ELEMENTS[kind]], (*within, kind))
+            self._survey(node[ELEMENTS[kind]], (*within, kind))
         elif kind == "record" and node["name"] in within:
             self._is_bounded = False
         elif kind == "record":
@@ -104,16 +114,18 @@ class Layout:
             branch, at = _read_size(data, at)
             node = node[branch]
         if type(node) is str:
-            if node in _FIXED_SIZES:
-                return at + _FIXED_SIZES[node]
+            if node in FIXED_SIZES:
+                return at + FIXED_SIZES[node]
             if node in ("int", "long"):
                 return read_long(data, at)[1]
             if node in _PRIMITIVES:
                 return sum(_read_size(data, at))
-            node = self._types[node]
+            node = self.types[node]
         kind = node["type"]
         if kind == "enum":
             return _read_size(data, at)[1]
+        if kind == "bytes":
+            return sum(_read_size(data, at))
         if kind == "fixed":
             return at + int(node["size"])
         if depth >= MAX_DEPTH:
@@ -133,7 +145,7 @@ class Layout:
             for _ in range(abs(count)):
                 if kind == "map":
                     at = sum(_read_size(data, at))
-                at = self._skip(node[_ELEMENTS[kind]], data, at, depth + 1)
+                at = self._skip(node[ELEMENTS[kind]], data, at, depth + 1)
 
 
 def _too_many() -> BadMessageError:
@@ -154,6 +166,8 @@ def _load(text: str) -> Any:
     # fastavro refuses some defaults and logical types that registries accept, and neither
     # bears on the bytes.
     def bare(node: dict[str, Any]) -> dict[str, Any]:
+        if node.get("logicalType") == "decimal":
+            node[_DECIMAL] = node.get("scale", 0)
         return {key: value for key, value in node.items() if key not in ("default", "logicalType")}
 
     return json.loads(text, object_hook=bare)

@@ -1,163 +1,145 @@
 """Debezium's change events: a row of the follows table is an edge."""
 
-import re
-from dataclasses import replace
+from collections.abc import Callable
+
+import msgspec
 
 from vos_stream.errors import quoted
-from vos_stream.messages.events import BadMessageError, Event, StreamBrokenError
-from vos_stream.messages.records.fields import ABSENT, TELLTALES, Field, Operation, Record
-from vos_stream.messages.records.reasons import rejected
+from vos_stream.messages.events import (
+    NO_EDGE,
+    TOMBSTONE,
+    UNMARKED,
+    BadMessageError,
+    Context,
+    Event,
+    StreamBrokenError,
+)
+from vos_stream.messages.records.fields import ABSENT, TELLTALES, Fields, Record
+from vos_stream.messages.records.old_rows import OldRows, not_logged, row_in
+from vos_stream.messages.records.reasons import rejected, unmarked_delete
 from vos_stream.messages.records.settings import FormatSettings
-
-_Edge = tuple[str, str]
+from vos_stream.messages.records.watch import SCHEMA, UNAVAILABLE, WORD, Watch
 
 _OPS = ("c", "r", "u", "d", "t", "m")
-_ROW_PREFIX = re.compile(r"^(payload\.)?(after|before)\.")
-_UNAVAILABLE = "__debezium_unavailable_value"
-_NOT_LOGGED = (ABSENT, None, "", _UNAVAILABLE)
-# What stands in for a NOT NULL column that Postgres did not log, and could also be a real id.
-_ZEROS = (0, "00000000-0000-0000-0000-000000000000")
-_LOG_WHOLE_ROWS = (
-    "Set the table's replica identity: ALTER TABLE ... REPLICA IDENTITY FULL on PostgreSQL, "
-    "binlog_row_image=FULL on MySQL."
-)
 
 
 class ChangeRecords:
     """Envelopes, and rows flattened by ExtractNewRecordState. The field options name columns."""
 
-    def __init__(self, settings: FormatSettings, topic: str) -> None:
-        user, item, op = (_ROW_PREFIX.sub("", path) for path in settings.fields)
+    def __init__(
+        self,
+        settings: FormatSettings,
+        repeats: str,
+        topic: str,
+        key_columns: Callable[[Context], Record | None],
+    ) -> None:
         self._topic = topic
-        self._user = Field(user, "--user-field")
-        self._item = Field(item, "--item-field")
-        # A column that switches a row on and off, for tables that delete softly.
-        self._state = Operation(replace(settings, op_field=op)) if settings.has_own_op else None
-        self.roots = {"op", "source", *TELLTALES} | self._user.roots | self._item.roots
-        self.roots |= self._state.roots if self._state else set()
+        self._fields = Fields(settings)
+        self._tracks_rows = repeats == "rows"
+        self._old_rows = OldRows(self._fields, key_columns, is_exact=repeats == "exact")
+        self._op_marks_deletes = settings.has_own_op and "d" in settings.operations
+        self.watch = Watch()
+        self.watch.add("schema", role=SCHEMA)
+        for change in (self.watch, self.watch.add("payload")):
+            for name in ("source", *TELLTALES):
+                change.add(name)
+            for name in ("op", "__op", "__deleted"):
+                change.add(name, role=WORD)
+            self._fields.watch_in(change)
+            for name in ("after",) if self._tracks_rows else ("after", "before"):
+                self._fields.watch_in(change.add(name))
 
-    def events(self, record: Record) -> list[Event]:
-        if len(record) == 1 and "payload" in record:  # the decoder has skipped `schema`
-            record = record["payload"]
-            if record is None:  # a tombstone, as older JSON converters write it
-                return []
+    def events(self, record: Record, context: Context) -> list[Event]:
+        if "payload" in record and len(record) == 1 + ("schema" in record):
+            schema, record = record.get("schema"), record["payload"]
+            if record is None:
+                return self._nothing(schema, context)
             if type(record) is not dict:
                 raise rejected("wrong_type", "The field 'payload' must be an object.")
-        if "op" in record and ("after" in record or "before" in record):
-            return self._envelope(record)
-        has_state = self._state is not None and self._state.find(record) is not ABSENT
-        if has_state or "__deleted" in record or "__op" in record:
-            return self._flattened(record)
+        has_rows = "after" in record or "before" in record
+        if "op" in record and has_rows:
+            return self._envelope(record, context)
+        op, deleted = self._fields.op, self._fields.deleted
+        if (op and op.find(record) is not ABSENT) or "__deleted" in record or "__op" in record:
+            return self._flattened(record, context)
         if record.get("op") in _OPS:
-            return self._envelope(record)
-        if "op" not in record and ("after" in record or "before" in record):
+            return self._envelope(record, context)
+        if "op" not in record and has_rows:
             raise rejected("missing_field", "The change event has no 'op'.")
+        if "op" not in record and (self._tracks_rows or deleted):
+            return self._flattened(record, context)
         raise rejected(
             "wrong_format",
             "This is not a Debezium change event. For plain events use --format json, avro or "
-            "protobuf. Flattened rows need '__deleted': set the transform's "
+            "protobuf. Flattened rows need --repeats rows, or '__deleted': set the transform's "
             "delete.tombstone.handling.mode to rewrite.",
         )
 
-    def _envelope(self, change: Record) -> list[Event]:
-        op = change["op"]
-        if op == "c" or op == "r":
-            old, new = None, self._new_edge(change)
-        elif op == "d":
-            old, new = self._old_edge(change, "delete"), None
-        elif op == "u":
-            old, new = self._old_edge(change, "update"), self._new_edge(change)
-        elif op == "m":  # a logical decoding message concerns no row
-            return []
-        elif op == "t":
-            raise self._truncated()
-        else:
-            raise _unknown(op)
-        if old == new:
-            return []
-        events = [Event(old[0], old[1], False)] if old else []
-        if new:
-            events.append(Event(new[0], new[1], True))
-        return events
+    def _nothing(self, schema: object, context: Context) -> list[Event]:
+        """Older converters wrap a tombstone. A null with a row's schema is a flattened delete."""
+        text = bytes(schema) if isinstance(schema, msgspec.Raw) else b"null"
+        if not (self._tracks_rows or text == b"null" or b'.Envelope"' in text):
+            raise unmarked_delete()
+        context.kind = TOMBSTONE
+        return []
 
-    def _flattened(self, row: Record) -> list[Event]:
-        op = row.get("__op")
-        if op == "t":
-            raise self._truncated()
-        if op == "m":
+    def _envelope(self, change: Record, context: Context) -> list[Event]:
+        if not self._concerns_a_row(op := change["op"]):
             return []
-        if op is not None and op not in _OPS:
-            raise _unknown(op)
-        deleted = row.get("__deleted")
-        if deleted not in (None, True, False, "true", "false"):
-            raise rejected("unknown_op", f"'__deleted' is {quoted(deleted)}, not true or false.")
-        if op == "d" or deleted in (True, "true"):
-            self._require_old_ids(row, "delete", change=None)
-            follow = False
-        else:
-            follow = self._state is None or self._state.is_follow(row)
-        return [Event(self._user.id(row), self._item.id(row), follow)]
-
-    def _new_edge(self, change: Record) -> _Edge | None:
-        row = _row(change, "after")
+        if op == "d":
+            return [NO_EDGE] if self._tracks_rows else self._old_rows.delete(change, context)
+        row = row_in(change, "after")
         if row is None:
             raise rejected("missing_field", "The change event has no row in 'after'.")
-        edge = self._edge(row)
-        if edge and _UNAVAILABLE in edge:
-            raise _not_logged("The new row has a placeholder for an id")
-        return edge
+        new = self._stated(row, context)
+        if self._tracks_rows:
+            return [new]
+        if op == "u":
+            return self._old_rows.update(change, new, context)
+        return [new] if new.follow else []
 
-    def _old_edge(self, change: Record, action: str) -> _Edge | None:
-        row = _row(change, "before")
-        if row is None:
-            raise _not_logged(f"The {action} has no old row in 'before'")
-        self._require_old_ids(row, action, change)
-        if self._state and self._state.find(row) in _NOT_LOGGED:
-            raise _not_logged(f"The {action} lacks the old value of {quoted(self._state.path)}")
-        return self._edge(row)
+    def _flattened(self, row: Record, context: Context) -> list[Event]:
+        op, deleted = row.get("__op"), row.get("__deleted")
+        if op is not None and not self._concerns_a_row(op):
+            return []
+        if deleted not in (None, True, False, "true", "false"):
+            raise rejected("unknown_op", f"'__deleted' is {quoted(deleted)}, not true or false.")
+        is_delete = op == "d" or deleted in (True, "true")
+        if self._op_marks_deletes and self._fields.op:
+            is_delete |= self._fields.op.find(row) == "d" and not self._fields.op.is_follow(row)
+        if is_delete:
+            return [NO_EDGE] if self._tracks_rows else self._old_rows.flattened(row, context)
+        if deleted is None and not self._op_marks_deletes:
+            context.kind = UNMARKED
+        new = self._stated(row, context)
+        # A row that starts out switched off ends nothing, and another row may hold its edge.
+        return [new] if new.follow or self._tracks_rows or op not in ("c", "r") else []
 
-    def _edge(self, row: Record) -> _Edge | None:
-        edge = self._user.id(row), self._item.id(row)
-        return edge if self._state is None or self._state.is_follow(row) else None
+    def _stated(self, row: Record, context: Context) -> Event:
+        fields = self._fields
+        if self._tracks_rows:
+            # A null id, as ON DELETE SET NULL leaves, ends the edge too.
+            has_null = fields.user.find(row) is None or fields.item.find(row) is None
+            if has_null or not fields.is_live(row, context):
+                return NO_EDGE
+        new = Event(*fields.edge(row, context), fields.is_live(row, context))
+        if UNAVAILABLE in new:
+            raise not_logged("The new row has a placeholder for an id", rows_help=False)
+        return new
 
-    def _require_old_ids(self, row: Record, action: str, change: Record | None) -> None:
-        user, item = self._user.find(row), self._item.find(row)
-        if user in _NOT_LOGGED or item in _NOT_LOGGED:
-            column = self._user if user in _NOT_LOGGED else self._item
-            raise _not_logged(
-                f"The {action} lacks the old value of {quoted(column.path)} ({column.option})"
+    def _concerns_a_row(self, op: object) -> bool:
+        if op == "t":
+            raise StreamBrokenError(
+                f"The table behind the topic {self._topic} was truncated, and a truncate does not "
+                "say which follows it removed. Have Debezium snapshot the table into a new topic, "
+                "and start the workers on that topic with an empty --state-dir."
             )
-        if user in _ZEROS and item in _ZEROS and not (change and _zeros_are_real(change)):
-            raise _not_logged(f"The {action} has zero, a placeholder, for both old ids")
-
-    def _truncated(self) -> StreamBrokenError:
-        return StreamBrokenError(
-            f"The table behind the topic {self._topic} was truncated, and a truncate does not say "
-            "which follows it removed. Have Debezium snapshot the table into a new topic, and "
-            "start the workers on that topic with an empty --state-dir."
-        )
-
-
-def _row(change: Record, name: str) -> Record | None:
-    row = change.get(name)
-    if row is None or type(row) is dict:
-        return row
-    raise rejected("wrong_type", f"The field '{name}' must be a row, not {type(row).__name__}.")
-
-
-def _zeros_are_real(change: Record) -> bool:
-    source = change.get("source")
-    if type(source) is dict and source.get("connector") not in (None, "postgresql"):
-        return True
-    # The primary key is always logged. With no other column filled in, the zeros are that key.
-    return all(value in _ZEROS or value in _NOT_LOGGED for value in change["before"].values())
+        if op not in _OPS:
+            raise _unknown(op)
+        return op != "m"  # a logical decoding message
 
 
 def _unknown(op: object) -> BadMessageError:
     return rejected(
         "unknown_op", f"The operation {quoted(op)} is not one of Debezium's: {', '.join(_OPS)}."
     )
-
-
-def _not_logged(cause: str) -> BadMessageError:
-    return rejected("replica_identity", f"{cause}. {_LOG_WHOLE_ROWS}")

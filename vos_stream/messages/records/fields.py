@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from vos_stream.errors import quoted
-from vos_stream.messages.events import BadMessageError, Event
+from vos_stream.messages.events import BadMessageError, Context
+from vos_stream.messages.records import watch
+from vos_stream.messages.records.decimals import whole_number
 from vos_stream.messages.records.reasons import rejected
 from vos_stream.messages.records.settings import FormatSettings
 from vos_stream.sketch.ids import MAX_ID_BYTES, InvalidIdError, id_text
@@ -15,9 +17,10 @@ ABSENT: Any = object()
 
 # Fields whose mere presence shows that the user chose the wrong format.
 TELLTALES = ("before", "after", "payload", "__op", "__deleted")
+# As text too: proto3 has no null string, and connectors spell booleans and decimals out.
+UNSET = (ABSENT, None, False, "", "0", "false")
 
 _SURELY_SHORT = MAX_ID_BYTES // 4  # characters, at four bytes each
-_new_event = tuple.__new__  # skips the Python-level constructor of a named tuple
 
 
 class Symbol(str):
@@ -29,16 +32,19 @@ class Symbol(str):
 class Field:
     """A dotted path into a record, and the option that named it."""
 
-    def __init__(self, path: str, option: str) -> None:
+    def __init__(self, path: str, option: str, role: int) -> None:
         self.path = path
         self.option = option
+        self._role = role
         self._steps = path.split(".")
-        self._role = f"The field {quoted(path)}"
+        self._name = f"The field {quoted(path)}"
 
-    @property
-    def roots(self) -> set[str]:
-        """The top-level fields that `find` looks at."""
-        return {self.path, self._steps[0]}
+    def watch_in(self, record: watch.Watch) -> None:
+        for steps in ([self.path], self._steps):
+            node = record.add(*steps, role=self._role)
+            if self._role == watch.FLAG:  # it may be a decimal
+                node.add("scale")
+                node.add("value")
 
     def find(self, record: Record) -> Any:
         """The value or `ABSENT`. A name that holds the dots itself, as flattening leaves, wins."""
@@ -51,28 +57,31 @@ class Field:
             value = value.get(step, ABSENT)
         return value
 
-    def id(self, record: Record) -> str:
+    def read(self, record: Record, context: Context) -> Any:
+        return whole_number(self.find(record), context)
+
+    def id(self, record: Record, context: Context) -> str:
         value = record.get(self.path, ABSENT)
         # Decoders give only valid Unicode, so a short string needs no further check.
         if type(value) is str and 0 < len(value) <= _SURELY_SHORT:
             return value
         if type(value) is int and value.bit_length() <= 64:
             return str(value)
-        if value is ABSENT and (value := self.find(record)) is ABSENT:
+        if (value := self.read(record, context)) is ABSENT:
             raise self.missing()
         try:
-            return str(id_text(value, self._role))
+            return str(id_text(value, self._name))
         except InvalidIdError as error:
             remedy = ""
             if type(value) is dict:
                 remedy = f" Name a field inside it with {self.option}."
-            elif type(value) is bytes:
+            elif type(value) in (bytes, float):
                 remedy = " For a decimal column, set Debezium's decimal.handling.mode to string."
             raise rejected(error.reason, f"{error}.{remedy}") from None
 
     def missing(self) -> BadMessageError:
         return rejected(
-            "missing_field", f"{self._role} is missing. If it has another name, set {self.option}."
+            "missing_field", f"{self._name} is missing. If it has another name, set {self.option}."
         )
 
 
@@ -80,7 +89,7 @@ class Operation(Field):
     """The field that tells a follow from an unfollow."""
 
     def __init__(self, settings: FormatSettings) -> None:
-        super().__init__(settings.op_field, "--op-field")
+        super().__init__(settings.column(settings.op_field), "--op-field", watch.WORD)
         self._table = settings.operations
 
     def is_follow(self, record: Record) -> bool:
@@ -92,7 +101,7 @@ class Operation(Field):
         if not isinstance(value, str | int):
             kind = "null" if value is None else type(value).__name__
             raise rejected(
-                "wrong_type", f"{self._role} must be a string, an integer or a boolean, not {kind}."
+                "wrong_type", f"{self._name} must be a string, an integer or a boolean, not {kind}."
             )
         for spelling in (str(value), *getattr(value, "aliases", ())):
             if (follow := self._table.get(spelling.lower())) is not None:
@@ -104,37 +113,29 @@ class Operation(Field):
         )
 
 
-class EventRecords:
-    """Records that are each one event."""
+class Fields:
+    """All that the field options name."""
 
     def __init__(self, settings: FormatSettings) -> None:
-        self._user = Field(settings.user_field, "--user-field")
-        self._item = Field(settings.item_field, "--item-field")
-        self._op = Operation(settings)
-        self._has_registry = settings.schema_registry is not None
-        self.roots = self._user.roots | self._item.roots | self._op.roots
+        self.user = Field(settings.column(settings.user_field), "--user-field", watch.USER)
+        self.item = Field(settings.column(settings.item_field), "--item-field", watch.ITEM)
+        # Debezium has an operation of its own, so there this one is a column for soft deletes.
+        has_op = settings.has_own_op or not settings.is_change_stream
+        self.op = Operation(settings) if has_op else None
+        deleted = settings.column(settings.deleted_field or "")
+        self.deleted = Field(deleted, "--deleted-field", watch.FLAG) if deleted else None
 
-    def events(self, record: Record) -> list[Event]:
-        try:
-            parts = self._user.id(record), self._item.id(record), self._op.is_follow(record)
-        except BadMessageError as error:
-            if error.reason == "missing_field" and (advice := self._advice(record)):
-                raise rejected("wrong_format", advice) from None
-            raise
-        return [_new_event(Event, parts)]
+    def watch_in(self, record: watch.Watch) -> None:
+        for field in filter(None, (self.user, self.item, self.op, self.deleted)):
+            field.watch_in(record)
 
-    def _advice(self, record: Record) -> str | None:
-        telltales = {name for name in TELLTALES if name in record}
-        if telltales & self.roots:  # the user knows the shape, and points into it
-            return None
-        option = "--format debezium" + (" with --schema-registry" if self._has_registry else "")
-        if telltales & {"__op", "__deleted"}:
-            return f"This looks like a flattened Debezium row. Use {option}."
-        if telltales & {"before", "after"} and self._user.find(record) is ABSENT:
-            return f"This looks like a Debezium change event. Use {option}."
-        if telltales == record.keys() == {"payload"}:
-            return (
-                f"The record lies inside 'payload'. For a Debezium change event use {option}; "
-                "otherwise start --user-field, --item-field and --op-field with 'payload.'."
-            )
-        return None
+    def edge(self, record: Record, context: Context) -> tuple[str, str]:
+        return self.user.id(record, context), self.item.id(record, context)
+
+    def is_deleted(self, record: Record, context: Context) -> bool:
+        return self.deleted is not None and self.deleted.read(record, context) not in UNSET
+
+    def is_live(self, record: Record, context: Context) -> bool:
+        if self.is_deleted(record, context):
+            return False
+        return self.op is None or self.op.is_follow(record)

@@ -1,6 +1,6 @@
 """Messages that name a schema in the registry, each decoded by the schema that wrote it."""
 
-from collections.abc import Callable, Set
+from collections.abc import Set
 
 from vos_stream.messages.events import BadMessageError
 from vos_stream.messages.records.avro import AvroDecoder
@@ -12,41 +12,45 @@ from vos_stream.messages.records.reasons import rejected
 from vos_stream.messages.records.registry import Fetched, Registry
 from vos_stream.messages.records.settings import FormatSettings
 
-# Takes the value, the frame if it came in a header, and the size of the frame's schema id.
-_Decode = Callable[[bytes, bytes | None, int], list[Record]]
-
 _MAX_SCHEMAS = 1000
 
 
 class FramedDecoder:
     """Schemas never change under their id, so a known one is read through any outage."""
 
-    def __init__(self, settings: FormatSettings, topic: str, roots: Set[str]) -> None:
-        self._registry = Registry(settings, topic)
+    def __init__(self, settings: FormatSettings, topic: str, roots: Set[str], side: str) -> None:
+        self._registry = Registry(settings, f"{topic}-{side}")
         self._format = settings.format
         self._roots = roots
-        self._decoders: dict[bytes, _Decode] = {}
+        self._side = side  # "value" or "key"
+        self._decoders: dict[bytes, AvroDecoder | ProtobufDecoder | tuple[str, str]] = {}
 
     def records(self, value: bytes, headers: GetHeaders) -> list[Record]:
-        header = header_frame(headers)
-        key = schema_key(value if header is None else header)
+        header = header_frame(headers, self._side)
+        decoder, id_size = self.decoder_of(value if header is None else header, value)
+        return decoder.records(value, header, id_size)
+
+    def decoder_of(self, frame: bytes, value: bytes) -> tuple[AvroDecoder | ProtobufDecoder, int]:
+        """The decoder of the schema that a frame names, and the size of the frame's schema id."""
+        key = schema_key(frame)
         if key is None:
             raise instead_of_framed(value, self._format)
-        decode = self._decoders.get(key) or self._learn(key)
-        return decode(value, header, len(key))
+        if key not in self._decoders:
+            self._learn(key)
+        if isinstance(decoder := self._decoders[key], tuple):
+            raise BadMessageError(*decoder)
+        return decoder, len(key)
 
-    def _learn(self, key: bytes) -> _Decode:
+    def _learn(self, key: bytes) -> None:
         fetched = self._registry.schema(schema_id(key))
-        try:
-            decode = self._decoder(fetched)
-        except BadMessageError as error:
-            decode = _refusal(error.reason, error.detail)
         if len(self._decoders) >= _MAX_SCHEMAS:
             del self._decoders[next(iter(self._decoders))]
-        self._decoders[key] = decode
-        return decode
+        try:
+            self._decoders[key] = self._decoder(fetched)
+        except BadMessageError as error:
+            self._decoders[key] = error.reason, error.detail
 
-    def _decoder(self, fetched: Fetched) -> _Decode:
+    def _decoder(self, fetched: Fetched) -> AvroDecoder | ProtobufDecoder:
         kind = str(fetched.schema.schema_type or "AVRO").lower()
         if kind == "json":
             raise json_not_binary("The message's schema is a JSON Schema", self._format)
@@ -65,12 +69,5 @@ class FramedDecoder:
                     "Send the events to a topic without the rule.",
                 )
         if kind == "avro":
-            return AvroDecoder(fetched).records
-        return ProtobufDecoder(fetched, self._roots).records
-
-
-def _refusal(reason: str, detail: str) -> _Decode:
-    def refuse(_value: bytes, _header: bytes | None, _id_size: int) -> list[Record]:
-        raise BadMessageError(reason, detail)
-
-    return refuse
+            return AvroDecoder(fetched)
+        return ProtobufDecoder(fetched, self._roots)

@@ -8,17 +8,16 @@ from vos_stream.messages.records.reasons import rejected
 
 GetHeaders = Callable[[], Headers | None]
 
-SCHEMA_HEADER = "__value_schema_id"
 _ID_SIZES = {b"\x00": 5, b"\x01": 17}  # the magic byte, then a number or a GUID
 _MAX_INDEXES = 32
 _FIRST_MESSAGE = (0,)
 
 
-def header_frame(headers: GetHeaders) -> bytes | None:
+def header_frame(headers: GetHeaders, side: str = "value") -> bytes | None:
     """The frame of a message that carries it in a header. The last header of the name wins."""
-    frame = None
+    frame, wanted = None, f"__{side}_schema_id"
     for name, value in headers() or ():
-        if name == SCHEMA_HEADER:
+        if name == wanted:
             frame = value.encode() if isinstance(value, str) else value
     return frame
 

@@ -2,17 +2,18 @@
 
 import codecs
 import re
-from collections.abc import Iterable
 from itertools import accumulate
 from typing import Any, TypedDict
 
 import msgspec
 
 from vos_stream.messages.events import BadMessageError
+from vos_stream.messages.records.decimals import mark_decimals
 from vos_stream.messages.records.fields import TELLTALES, Record
 from vos_stream.messages.records.framing import GetHeaders
 from vos_stream.messages.records.lookalikes import empty_message, instead_of_json
 from vos_stream.messages.records.reasons import MAX_DEPTH, rejected, too_deep
+from vos_stream.messages.records.watch import SCHEMA, Watch
 from vos_stream.sketch.ids import MAX_ID_BYTES
 
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
@@ -33,17 +34,20 @@ def is_too_deep(text: bytes) -> bool:
 
 
 class JsonDecoder:
-    """Builds only the top-level fields named in `roots`. The rest need only be well-formed."""
+    """Builds only the top-level fields that are watched. The rest need only be well-formed."""
 
-    def __init__(self, roots: Iterable[str], format: str) -> None:
-        fields = dict.fromkeys(TELLTALES, msgspec.Raw) | dict.fromkeys(roots, Any)
+    def __init__(self, watch: Watch, format: str) -> None:
+        fields = dict.fromkeys(TELLTALES, msgspec.Raw) | {
+            name: msgspec.Raw if node == Watch(SCHEMA) else Any
+            for name, node in watch.inside.items()
+        }
         record: Any = TypedDict("record", fields, total=False)  # type: ignore[misc]
         # With the hook, a number beyond a float's range is an infinite float, not an error.
         self._decode = msgspec.json.Decoder(record | list[record], float_hook=float).decode_lines
         self._format = format
 
     def records(self, value: bytes, headers: GetHeaders) -> list[Record]:
-        text = value if value[:1] == b"{" else _without_prefix(value)
+        text = value if value[:1] == b"{" else without_prefix(value)
         # Nesting beyond the limit takes at least that many bytes.
         if len(text) > MAX_DEPTH and is_too_deep(text):
             raise instead_of_json(value, headers, self._format) or too_deep()
@@ -51,14 +55,16 @@ class JsonDecoder:
             documents: list[Any] = self._decode(text)
         except (msgspec.DecodeError, UnicodeDecodeError) as error:
             raise instead_of_json(value, headers, self._format) or _diagnose(text, error) from None
-        if len(documents) == 1 and type(documents[0]) is dict:
-            return documents
         if not documents:
             raise empty_message()
-        return [record for d in documents for record in (d if type(d) is list else [d])]
+        records = [record for d in documents for record in (d if type(d) is list else [d])]
+        for record in records:
+            if type(schema := record.get("schema")) is msgspec.Raw:
+                mark_decimals(bytes(schema), record.get("payload"))
+        return records
 
 
-def _without_prefix(value: bytes) -> bytes:
+def without_prefix(value: bytes) -> bytes:
     """Drop a byte-order mark, or the schema id of a JSON Schema serialiser: JSON needs neither."""
     if value[:1] == b"\x00" and value[5:7] in (b'{"', b"[{"):
         return value[5:]

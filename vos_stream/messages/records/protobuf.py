@@ -1,9 +1,10 @@
 """Protobuf payloads into records, with message classes built from the registry's descriptors."""
 
-import base64
 import io
 import re
-from collections.abc import Callable, Set
+import subprocess
+from collections.abc import Callable, Iterable, Set
+from contextlib import suppress
 from operator import attrgetter
 from typing import Any
 
@@ -11,18 +12,19 @@ from confluent_kafka.schema_registry.protobuf import ProtobufDeserializer
 from confluent_kafka.schema_registry.rule_registry import RuleRegistry
 from confluent_kafka.serialization import SerializationError
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
+from google.protobuf.message import DecodeError
 
 from vos_stream.errors import quoted
-from vos_stream.messages.events import BadMessageError, StreamBrokenError
+from vos_stream.messages.events import BadMessageError, TryAgainError
 from vos_stream.messages.records.fields import TELLTALES, Record, Symbol
 from vos_stream.messages.records.framing import bad_indexes, message_indexes
+from vos_stream.messages.records.protoc import ROOT, compiled, well_known
 from vos_stream.messages.records.reasons import rejected, too_deep
 from vos_stream.messages.records.registry import Fetched
 
 MAX_PROTOBUF_DEPTH = 100  # fixed in the protobuf library
 
-_WRAPPERS = "google/protobuf/wrappers.proto"
-_BASE64 = re.compile(r"[A-Za-z0-9+/]*={0,2}")
+WRAPPERS = "google/protobuf/wrappers.proto"
 
 # Reads one field of a message as a plain value.
 _Getter = Callable[[Any], Any]
@@ -32,25 +34,17 @@ class ProtobufDecoder:
     """Decodes what one schema wrote, whichever of its message types a frame names."""
 
     def __init__(self, fetched: Fetched, roots: Set[str]) -> None:
-        files = {name: schema.schema_str or "" for name, schema in fetched.references.items()}
-        files["vos:root"] = fetched.schema.schema_str or ""
-        if not all(map(_BASE64.fullmatch, files.values())):
-            raise StreamBrokenError(
-                "The Schema Registry gives Protobuf schemas only as text, and vos needs them as "
-                "descriptors. Use a registry, or a version of it, that supports format=serialized."
-            )
-        pool = descriptor_pool.DescriptorPool()
         try:
-            for name, text in files.items():
-                self._file = descriptor_pb2.FileDescriptorProto.FromString(base64.b64decode(text))
-                self._file.name = name
-                if not _holds(pool, name):  # a well-known file may have come in as an import
-                    _add(pool, self._file)
-        except Exception as error:  # DecodeError, TypeError or KeyError, by the fault
+            self._file, self._pool = _loaded(fetched)
+        except (OSError, subprocess.SubprocessError) as error:
+            raise TryAgainError(
+                f"Cannot run protoc on a Protobuf schema: {quoted(str(error), 150)}. "
+                "Check that the temporary folder is writable."
+            ) from None
+        except (DecodeError, KeyError, TypeError, ValueError) as error:
             raise rejected(
                 "unsupported_schema", f"The Protobuf schema is unusable: {quoted(str(error), 150)}."
             ) from None
-        self._pool = pool
         self._roots = roots
         self._types: dict[tuple[int, ...], tuple[Any, list[tuple[str, _Getter]]]] = {}
         self._getters: dict[str, list[tuple[str, _Getter]]] = {}
@@ -64,14 +58,17 @@ class ProtobufDecoder:
             raise _undecodable(str(error)) from None
         return [{name: get(message) for name, get in getters}]
 
-    def _learn(self, indexes: tuple[int, ...]) -> tuple[Any, list[tuple[str, _Getter]]]:
+    def descriptor(self, indexes: tuple[int, ...]) -> Any:
         names, choices = [self._file.package], self._file.message_type
         for index in indexes:
             if not 0 <= index < len(choices):
                 raise bad_indexes()
             names.append(choices[index].name)
             choices = choices[index].nested_type
-        descriptor = self._pool.FindMessageTypeByName(".".join(filter(None, names)))
+        return self._pool.FindMessageTypeByName(".".join(filter(None, names)))
+
+    def _learn(self, indexes: tuple[int, ...]) -> tuple[Any, list[tuple[str, _Getter]]]:
+        descriptor = self.descriptor(indexes)
         deserialize = ProtobufDeserializer(
             message_factory.GetMessageClass(descriptor),
             {"schema.id.deserializer": lambda payload, *_: io.BytesIO(payload)},
@@ -112,27 +109,37 @@ class ProtobufDecoder:
             return lambda message: _text(get(message))
         if field.message_type is None:
             return get
-        if field.message_type.file.name == _WRAPPERS:
+        if field.message_type.file.name == WRAPPERS:
             return lambda message: get(message).value
         return lambda message: self._record(get(message))
 
 
-def _holds(pool: Any, name: str) -> bool:
-    try:
-        pool.FindFileByName(name)
-    except KeyError:
-        return False
-    return True
+def _loaded(fetched: Fetched) -> tuple[Any, Any]:
+    """The schema's file and a pool that holds it, from its descriptors or else from its text."""
+    names = [*fetched.references, ROOT]
+    if fetched.descriptors:
+        with suppress(DecodeError, KeyError, TypeError):  # Karapace's can be incomplete
+            parse = descriptor_pb2.FileDescriptorProto.FromString
+            files = [parse(descriptor) for descriptor in fetched.descriptors]
+            for name, file in zip(names, files, strict=True):
+                file.name = name
+            return files[-1], _pool_of(files)
+    texts = [schema.schema_str or "" for schema in (*fetched.references.values(), fetched.schema)]
+    files = compiled(dict(zip(names, texts, strict=True)))
+    return files[-1], _pool_of(files)
 
 
-def _add(pool: Any, file: Any) -> None:
-    """Add a file, after those well-known imports that registries do not list as references."""
-    for name in file.dependency:
-        if not _holds(pool, name):
-            # Importing the deserialiser has put Google's and Confluent's files in this pool.
-            known = descriptor_pool.Default().FindFileByName(name)
-            _add(pool, descriptor_pb2.FileDescriptorProto.FromString(known.serialized_pb))
-    pool.Add(file)
+def _pool_of(files: Iterable[Any]) -> Any:
+    pool, held = descriptor_pool.DescriptorPool(), set[str]()
+    for file in files:
+        imports = [
+            each for name in file.dependency if name not in held for each in well_known(name)
+        ]
+        for each in (*imports, file):
+            if each.name not in held:  # a well-known file may be listed as a reference too
+                pool.Add(each)
+                held.add(each.name)
+    return pool
 
 
 def _symbols(enum: Any) -> dict[int, Symbol]:

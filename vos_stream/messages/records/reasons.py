@@ -10,6 +10,8 @@ from vos_stream.messages.events import BadMessageError
 MAX_DEPTH = 64
 MAX_DETAIL = 400
 
+REBUILD = "rebuild, with an empty --state-dir"
+
 # The codes are metric labels and header values: add to them, rename none.
 REASONS: Mapping[str, str] = MappingProxyType(
     {
@@ -24,6 +26,8 @@ REASONS: Mapping[str, str] = MappingProxyType(
         "id_too_long": "An id is over 1,024 bytes long.",
         "wrong_format": "The value is in another format than the one that the worker reads.",
         "replica_identity": "A Debezium delete or update does not show the row's old ids.",
+        "unmarked_delete": "A flattened delete is only a null, and names no edge.",
+        "no_key": "Under row tracking, the message has no key.",
         "bad_framing": "The schema id, or Protobuf's message index, is absent or malformed.",
         "unknown_schema": "The registry answers, and has no such schema.",
         "unsupported_schema": "The schema is invalid, or its data is encrypted.",
@@ -40,6 +44,23 @@ def rejected(reason: str, detail: str) -> BadMessageError:
     if len(detail) > MAX_DETAIL:
         detail = detail[: MAX_DETAIL - 3] + "..."
     return BadMessageError(reason, detail)
+
+
+def unmarked_delete() -> BadMessageError:
+    return rejected(
+        "unmarked_delete",
+        f"This delete is only a null, and names no edge. Run with --repeats rows and {REBUILD}. "
+        "Or set the flattening transform's delete.tombstone.handling.mode to rewrite, and rebuild "
+        "from a snapshot in a new topic. Until then the old edge stays.",
+    )
+
+
+def no_key() -> BadMessageError:
+    return rejected(
+        "no_key",
+        "The message has no key, and under --repeats rows the key names its row. Key each message "
+        "by its row; for Debezium, give the table a primary key or set message.key.columns.",
+    )
 
 
 def too_deep(limit: int = MAX_DEPTH) -> BadMessageError:

@@ -1,14 +1,15 @@
 """Fetching schemas, and telling a registry that is away from a schema that does not exist."""
 
+import base64
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from typing import Any, NamedTuple
 from uuid import UUID
 
 from cachetools import TTLCache
-from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
+from confluent_kafka.schema_registry import RegisteredSchema, Schema, SchemaRegistryClient
 from confluent_kafka.schema_registry.error import SchemaRegistryError
 
 from vos_stream.errors import VosError, printable, quoted
@@ -38,24 +39,30 @@ class Fetched(NamedTuple):
 
     schema: Schema
     references: dict[str, Schema]
+    descriptors: Sequence[bytes] = ()  # for Protobuf, if served: the references', then its own
+
+
+class _HiddenError(Exception):
+    """A "not found" that may be a missing permission, as it is on Karapace."""
 
 
 class Registry:
     """Owned by the reading thread. Only `_fetch` runs elsewhere, and it alone uses the client."""
 
     def __init__(
-        self, settings: FormatSettings, topic: str, clock: Callable[[], float] = time.monotonic
+        self, settings: FormatSettings, subject: str, clock: Callable[[], float] = time.monotonic
     ) -> None:
         self._client = _connect(settings)
         self._client_lock = threading.Lock()
         self._name = f"The Schema Registry at {', '.join(settings.registry_urls)}"
         self._redact = settings.redact
-        self._subject = f"{topic}-value"
+        self._subject = subject
         self._clock = clock
         self._pending: dict[SchemaId, Future[Fetched | None]] = {}
         self._unknown: TTLCache[SchemaId, bool] = TTLCache(4096, _UNKNOWN_TTL, clock)
         self._doubted_since: dict[SchemaId, float] = {}
         self._no_doubt_until = -float("inf")
+        self._served: SchemaId | None = None
 
     def schema(self, schema_id: SchemaId) -> Fetched:
         """Raises `TryAgainError` unless the registry has answered, one way or the other."""
@@ -104,14 +111,23 @@ class Registry:
         return outcome
 
     def _fetch(self, schema_id: SchemaId) -> Fetched | None:
+        if (schema := self._find(schema_id)) is None:
+            if self._shows_this_topic():
+                return None
+            raise _HiddenError(f"the schema {schema_id}, nor any other of this topic")
+        if not isinstance(schema.schema_str, str):
+            raise ValueError("its answer holds no schema")
+        found = self._references(schema, {}, set())
+        fetched = Fetched(schema, {name: each.schema for name, each in found.items()})
+        if schema.schema_type == "PROTOBUF":
+            ids: list[Any] = [*(each.schema_id for each in found.values()), schema_id]
+            fetched = fetched._replace(descriptors=self._descriptors(ids))
+        self._served = schema_id
+        return fetched
+
+    def _find(self, schema_id: SchemaId) -> Schema | None:
         try:
-            schema, form = self._get(schema_id, None), None
-            if schema.schema_type == "PROTOBUF":
-                form = "serialized"  # a descriptor, which needs no protoc
-                schema = self._get(schema_id, form)
-            if not isinstance(schema.schema_str, str):
-                raise ValueError("its answer holds no schema")
-            return Fetched(schema, self._references(schema, form, {}, set()))
+            return self._get(schema_id, None)
         except SchemaRegistryError as error:
             if error.http_status_code != 404:
                 raise
@@ -122,6 +138,30 @@ class Registry:
             if isinstance(schema_id, UUID) and isinstance(self._client.get_schema_types(), list):
                 return None
             raise
+
+    def _shows_this_topic(self) -> bool:
+        """Whether this login can read some schema of the topic now, so that a 404 is believable."""
+        if self._served is not None and self._find(self._served):
+            return True
+        try:
+            return bool(self._client.get_versions(self._subject))
+        except SchemaRegistryError as error:
+            if error.http_status_code not in (403, 404):
+                raise
+        return False
+
+    def _descriptors(self, ids: list[SchemaId]) -> list[bytes]:
+        """By id, the only way in which Karapace serves them. It fails if one has references."""
+        try:
+            texts = [self._get(schema_id, "serialized").schema_str or "" for schema_id in ids]
+        except SchemaRegistryError as error:
+            if error.http_status_code not in (400, 404, 422, 500, 501):
+                raise
+            return []
+        try:
+            return [base64.b64decode(text, validate=True) for text in texts]
+        except ValueError:  # it ignored the request, and gave text
+            return []
 
     def _get(self, schema_id: SchemaId, form: str | None) -> Schema:
         self._client.clear_caches()  # type: ignore[no-untyped-call]  # they ignore the form
@@ -136,8 +176,8 @@ class Registry:
         return self._client.get_schema(schema_id, None, form)  # another naming strategy
 
     def _references(
-        self, schema: Schema, form: str | None, found: dict[str, Schema], seen: set[str]
-    ) -> dict[str, Schema]:
+        self, schema: Schema, found: dict[str, RegisteredSchema], seen: set[str]
+    ) -> dict[str, RegisteredSchema]:
         for reference in schema.references or ():
             name, subject, version = reference.name, reference.subject, reference.version
             if name is None or subject is None or version is None or len(seen) > _MAX_REFERENCES:
@@ -147,12 +187,23 @@ class Registry:
                 )
             if name not in seen:
                 seen.add(name)
-                target = self._client.get_version(subject, version, deleted=True, fmt=form).schema
-                self._references(target, form, found, seen)
+                try:
+                    target = self._client.get_version(subject, version, deleted=True)
+                except SchemaRegistryError as error:
+                    if error.http_status_code != 404:
+                        raise
+                    # It was there when the schema was registered.
+                    raise _HiddenError(f"{quoted(subject)}, which a schema refers to") from None
+                self._references(target.schema, found, seen)
                 found[name] = target
         return found
 
     def _explain(self, error: BaseException) -> str:
+        if isinstance(error, _HiddenError):
+            return (
+                f"does not show {error}. Grant this login permission to read the subject, and "
+                "check that --schema-registry names the producer's registry."
+            )
         if not isinstance(error, SchemaRegistryError):
             cause = printable(self._redact(f"{type(error).__name__}: {error}"))[:200]
             option = "--schema-registry" + ("-ca" if "CERTIFICATE" in cause else "")
@@ -195,6 +246,6 @@ def _connect(settings: FormatSettings) -> SchemaRegistryClient:
 def _unknown(schema_id: SchemaId) -> BadMessageError:
     return rejected(
         "unknown_schema",
-        f"The registry does not have the schema {schema_id}, or one that it refers to. "
+        f"The registry does not have the schema {schema_id}. "
         "Check that --schema-registry names the producer's registry.",
     )

@@ -11,7 +11,6 @@ from vos_stream.messages.events import OPERATIONS
 
 FORMATS = ("json", "debezium", "avro", "protobuf")
 
-_DEFAULT_FIELDS = ("user", "item", "op")
 _FIELD_OPTIONS = ("--user-field", "--item-field", "--op-field", "--deleted-field")
 _ROW_PREFIX = re.compile(r"^(payload\.)?(after|before)\.")
 _USER_INFO = re.compile(r"(?<=://)[^/]*@")
@@ -41,10 +40,6 @@ class FormatSettings:
         self._check_values()
         self._check_registry()
 
-    @property
-    def fields(self) -> tuple[str, str, str]:
-        return self.user_field, self.item_field, self.op_field
-
     def column(self, path: str) -> str:
         """A field option's path within a record. For Debezium that is the row."""
         return _ROW_PREFIX.sub("", path) if self.is_change_stream else path
@@ -64,11 +59,6 @@ class FormatSettings:
             "--unfollow-value": ",".join(sorted(op for op in operations if not operations[op])),
             "--deleted-field": self.column(self.deleted_field or ""),
         }
-
-    @property
-    def is_plain_json(self) -> bool:
-        """Whether events are JSON with the default field names and operations."""
-        return self.format == "json" and self.fields == _DEFAULT_FIELDS and not self.has_own_op
 
     @property
     def is_change_stream(self) -> bool:
@@ -117,7 +107,7 @@ class FormatSettings:
         return text
 
     def _check_fields(self) -> None:
-        paths = (*self.fields, self.deleted_field)
+        paths = (self.user_field, self.item_field, self.op_field, self.deleted_field)
         for option, path in zip(_FIELD_OPTIONS, paths, strict=True):
             if path is None:
                 continue

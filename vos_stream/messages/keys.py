@@ -1,0 +1,79 @@
+"""Whether a message's key is its user's id, and in which of the usual spellings."""
+
+import numpy as np
+
+from vos_stream.messages.quick.buffers import DECLINED, Buffer
+from vos_stream.messages.quick.json_scan import read_string, skip_spaces
+from vos_stream.sketch.columns import Integers, Texts
+from vos_stream.sketch.jit import I64, U8, Bools, kernel
+
+# As bits. Each spelling of one id is hashed to another partition.
+TEXT, LONG, INTEGER, QUOTED, OBJECT, OTHER = (1 << bit for bit in range(6))
+SPELLINGS = 2 * OTHER - 1
+
+
+def spellings(keys: Buffer, messages: I64, users: Texts) -> U8:
+    """For each event, how the key of its message spells its user. This rewrites `keys`."""
+    starts, ends = keys.starts[messages], keys.ends[messages]
+    is_text = _is_user(keys, starts, ends, users)
+    found = np.full(len(users), TEXT, np.uint8)
+    if is_text.all():
+        return found
+    found[~is_text] = OTHER
+    for spelling, size in ((LONG, 8), (INTEGER, 4)):
+        if len(which := np.flatnonzero((ends - starts == size) & ~is_text)):
+            windows = np.lib.stride_tricks.sliding_window_view(keys.data, size)
+            numbers = windows[starts[which]].view(f">i{size}").ravel().astype(np.int64)
+            # An integer has the hash of its usual spelling.
+            found[which[Integers(numbers).keys(0) == users.take(which).keys(0)]] = spelling
+    first = keys.data[starts]
+    is_json = (found == OTHER) & ((first == ord('"')) | (first == ord("{")))
+    if is_json.any():
+        _unwrap(keys.data, keys.starts, keys.ends)
+        is_json &= _is_user(keys, keys.starts[messages], keys.ends[messages], users)
+        found[is_json] = np.where(first[is_json] == ord("{"), OBJECT, QUOTED)
+    return found
+
+
+def _is_user(keys: Buffer, starts: I64, ends: I64, users: Texts) -> Bools:
+    same = np.empty(len(users), np.bool_)
+    _equal(users.data, users.starts, users.ends, keys.data, starts, ends, same)
+    return same
+
+
+@kernel
+def _equal(
+    a: U8, a_starts: I64, a_ends: I64, b: U8, b_starts: I64, b_ends: I64, same: Bools
+) -> None:
+    for i in range(len(same)):
+        size = a_ends[i] - a_starts[i]
+        same[i] = size == b_ends[i] - b_starts[i]
+        for j in range(size if same[i] else 0):
+            same[i] &= a[a_starts[i] + j] == b[b_starts[i] + j]
+
+
+@kernel
+def _unwrap(data: U8, starts: I64, ends: I64) -> None:
+    """Narrow each JSON string, and each object of one field, to the text of its value."""
+    for i in range(len(starts)):
+        at, in_object = starts[i], data[starts[i]] == ord("{")
+        start = end = 0
+        for turn in range(1 + in_object):  # the name, then the value
+            if in_object:
+                is_due = data[at] == (ord(":") if turn else ord("{"))
+                at = skip_spaces(data, at + 1) if is_due else ends[i]
+            if data[at] == ord('"'):
+                start = at + 1
+                at, end = read_string(data, at, start > 0)
+            else:
+                start = at
+                while data[at] == ord("-") or ord("0") <= data[at] <= ord("9"):
+                    at += 1
+                end = at
+            if at == DECLINED:
+                break
+            at = skip_spaces(data, at)
+        if at != DECLINED and at + in_object == ends[i] and (data[at] == ord("}") or not in_object):
+            starts[i], ends[i] = start, end
+        else:
+            ends[i] = starts[i]

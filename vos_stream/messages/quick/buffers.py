@@ -1,0 +1,112 @@
+"""Messages in one buffer, and what the scanners find in them."""
+
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+
+from vos_stream.messages.records.watch import FLAG, ITEM, SCHEMA, USER, WORD, Watch
+from vos_stream.sketch.columns import Texts
+from vos_stream.sketch.hashing import PADDING
+from vos_stream.sketch.jit import I64, U8, Bools, Word, i64, inline, kernel, load64, u64
+
+Values = list[bytes | None]
+
+DECLINED = -1
+MAX_DEPTH = 32  # well within the readers' limits
+
+# A find is a row of a label and the two ends of the field's text. In the label the low byte has
+# the field's roles, the next its type, and the rest which field it is.
+LABEL, START, END = range(3)
+RECORD = 32  # a further role: the first find of a record, whose text is all of it
+HAS_TEXT = USER | ITEM | WORD | FLAG
+NULL, STRING, INTEGER, BOOLEAN, OBJECT, ARRAY, OPAQUE = (kind << 8 for kind in range(1, 8))
+KIND = 0xFF00
+
+HIGH_BITS = 0x8080808080808080
+
+_pack = msgspec.msgpack.Encoder().encode_into
+
+
+def label(field: int, watch: Watch) -> int:
+    return field << 16 | (watch.role if watch == Watch(SCHEMA) else watch.role & ~SCHEMA)
+
+
+@dataclass(frozen=True, slots=True)
+class Buffer:
+    """Message `i` is `data[starts[i]:ends[i]]`, and a zero follows it. `data[0]` is a dash."""
+
+    data: U8
+    starts: I64
+    ends: I64
+    nulls: Bools
+
+    def texts(self, starts: I64, ends: I64) -> Texts:
+        data = self.data.view()
+        data.flags.writeable = False
+        return Texts(data, starts, ends)
+
+
+def laid_out(values: Values, spare: int = 0) -> Buffer:
+    """MessagePack is the quickest way there: one call copies each value behind its length."""
+    packed = bytearray()
+    _pack(values, packed)
+    packed += bytes(1 + spare + PADDING)
+    size = len(values)
+    buffer = Buffer(
+        np.frombuffer(packed, np.uint8),
+        np.empty(size, np.int64),
+        np.empty(size, np.int64),
+        np.empty(size, np.bool_),
+    )
+    _unpack(buffer.data, buffer.starts, buffer.ends, buffer.nulls)
+    return buffer
+
+
+@kernel
+def _unpack(data: U8, starts: I64, ends: I64, nulls: Bools) -> None:
+    at = 1 if len(starts) < 16 else 3 if len(starts) < 1 << 16 else 5  # past the array's header
+    data[0] = ord("-")
+    for i in range(len(starts)):
+        # 0xC0 is null; 0xC4, 0xC5 and 0xC6 come before a length of one, two and four bytes.
+        nulls[i] = data[at] == 0xC0
+        width = 0 if nulls[i] else 1 << (i64(data[at]) - 0xC4)
+        data[at] = size = 0
+        for j in range(width):
+            size = 256 * size + i64(data[at + 1 + j])
+        starts[i] = at + 1 + width
+        ends[i] = at = at + 1 + width + size
+
+
+@inline
+def head(data: U8, at: int, size: int) -> Word:
+    """Up to eight bytes of a text, as a word."""
+    word = load64(data, at)
+    return word if size >= 8 else word & ((u64(1) << u64(8 * size)) - u64(1))
+
+
+@inline
+def same(a: U8, a_at: int, b: U8, b_at: int, size: int) -> bool:
+    done = 0
+    while size - done > 8:
+        if load64(a, a_at + done) != load64(b, b_at + done):
+            return False
+        done += 8
+    return bool(head(a, a_at + done, size - done) == head(b, b_at + done, size - done))
+
+
+@inline
+def character_size(data: U8, at: int) -> int:
+    """The bytes in the UTF-8 sequence at `at`, or zero if it is not valid."""
+    lead, second = i64(data[at]), i64(data[at + 1])
+    if lead < 0x80:
+        return 1
+    low = 0xA0 if lead == 0xE0 else 0x90 if lead == 0xF0 else 0x80
+    high = 0x9F if lead == 0xED else 0x8F if lead == 0xF4 else 0xBF
+    if lead < 0xC2 or lead > 0xF4 or second < low or second > high:
+        return 0
+    if lead < 0xE0:
+        return 2
+    if data[at + 2] & 0xC0 != 0x80:
+        return 0
+    return 3 if lead < 0xF0 else 4 if data[at + 3] & 0xC0 == 0x80 else 0

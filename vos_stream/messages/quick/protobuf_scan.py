@@ -1,0 +1,179 @@
+"""The scanner for Protobuf: a message type becomes a table of fields, which one kernel follows."""
+
+from typing import Any
+
+import numpy as np
+
+from vos_stream.messages.quick import binary
+from vos_stream.messages.quick.binary import is_utf8, spell, unzigzag, varint
+from vos_stream.messages.quick.buffers import (
+    ARRAY,
+    DECLINED,
+    END,
+    HAS_TEXT,
+    INTEGER,
+    KIND,
+    LABEL,
+    MAX_DEPTH,
+    OBJECT,
+    OPAQUE,
+    RECORD,
+    START,
+    STRING,
+    head,
+    label,
+)
+from vos_stream.messages.records.watch import Watch
+from vos_stream.sketch.jit import I64, U8, i64, kernel, u64
+
+# A field is its tag, its traits, its label if it is watched, and the row where the fields of its
+# own type begin. A row whose tag is zero ends a type.
+_TAG, _TRAITS, _LABEL, _INSIDE = range(4)
+_NARROW, _ZIGZAG, _SIGNED, _TEXT, _PACKED = (1 << bit for bit in range(5))
+_VARINT, _WIDE, _SIZED, _SHORT = 0, 1, 2, 5
+# By the number of a field's type: its wire type, its traits, and the type of its find.
+_TYPES = {
+    1: (_WIDE, 0, OPAQUE),  # double
+    2: (_SHORT, 0, OPAQUE),  # float
+    3: (_VARINT, _SIGNED, INTEGER),  # int64
+    4: (_VARINT, 0, INTEGER),  # uint64
+    5: (_VARINT, _NARROW | _SIGNED, INTEGER),  # int32
+    6: (_WIDE, 0, INTEGER),  # fixed64
+    7: (_SHORT, 0, INTEGER),  # fixed32
+    8: (_VARINT, 0, OPAQUE),  # bool
+    9: (_SIZED, _TEXT, STRING),
+    10: (3, 0, OPAQUE),  # a group, which is declined
+    11: (_SIZED, 0, OBJECT),
+    12: (_SIZED, 0, OPAQUE),  # bytes
+    13: (_VARINT, _NARROW, INTEGER),  # uint32
+    14: (_VARINT, 0, OPAQUE),  # enum
+    15: (_SHORT, _NARROW | _SIGNED, INTEGER),  # sfixed32
+    16: (_WIDE, _SIGNED, INTEGER),  # sfixed64
+    17: (_VARINT, _NARROW | _ZIGZAG | _SIGNED, INTEGER),  # sint32
+    18: (_VARINT, _ZIGZAG | _SIGNED, INTEGER),  # sint64
+}
+
+
+class ProtobufScanner:
+    def __init__(self, descriptor: Any, watch: Watch, wrappers: str) -> None:
+        """`wrappers` is the file of the types that the reader takes for their one field."""
+        self._wrappers = wrappers
+        self._rows: list[list[int]] = []
+        self._unwatched: dict[str, int] = {}
+        self._is_sound = True
+        waiting = self._add(descriptor, watch.inside)
+        for row, inner, watched in waiting:  # which grows
+            if not watched and inner.full_name in self._unwatched:
+                row[_INSIDE] = self._unwatched[inner.full_name]
+            else:
+                row[_INSIDE] = len(self._rows)
+                waiting += self._add(inner, watched)
+        self._table = np.array(self._rows, np.int64)
+
+    def scan(self, data: U8, starts: I64, ends: I64, spares: I64, finds: I64, firsts: I64) -> None:
+        if self._is_sound:
+            stack = np.empty((MAX_DEPTH, 2), np.int64)
+            _scan(data, starts, ends, spares, self._table, stack, finds, firsts)
+
+    @staticmethod
+    def warm_up() -> None:
+        _scan(*binary.no_messages())
+
+    def _add(self, descriptor: Any, watched: dict[str, Watch]) -> list[tuple[list[int], Any, Any]]:
+        """Add a type's fields, and return those that are messages themselves."""
+        if not watched:
+            self._unwatched[descriptor.full_name] = len(self._rows)
+        self._is_sound &= not descriptor.extension_ranges
+        messages = []
+        for field in descriptor.fields:
+            wire, traits, kind = _TYPES[field.type]
+            watch = watched.get(field.name)
+            inside = watch.inside if watch and not field.is_repeated else {}
+            self._is_sound &= not (watch and field.has_default_value)  # which no find would show
+            rivals = field.containing_oneof.fields if field.containing_oneof else ()
+            if not watch and (field.is_required or any(f.name in watched for f in rivals)):
+                watch = Watch()
+            if watch and field.is_repeated:
+                kind = ARRAY
+            elif watch and field.message_type and field.message_type.file.name == self._wrappers:
+                inside, watch = {"value": watch}, Watch()
+            found = label(len(self._rows), watch) | kind if watch else 0
+            self._rows.append([field.number << 3 | wire, traits, found, DECLINED])
+            if field.message_type:
+                messages.append((self._rows[-1], field.message_type, inside))
+            elif field.is_repeated and wire != _SIZED:
+                packed = _PACKED if wire == _VARINT else 0
+                self._rows += [[field.number << 3 | _SIZED, packed, found, DECLINED]] * bool(packed)
+        self._rows.append([0, 0, 0, DECLINED])
+        return messages
+
+
+@kernel
+def _scan(
+    data: U8, starts: I64, ends: I64, spares: I64, table: I64, stack: I64, finds: I64, firsts: I64
+) -> None:
+    for message in range(len(starts)):
+        at, end, spare, count = starts[message], ends[message], spares[message], firsts[message]
+        finds[count, LABEL], finds[count, START], finds[count, END] = RECORD | OBJECT, at, end
+        count += 1
+        fields = depth = 0
+        firsts[message + 1] = firsts[message]
+        while True:
+            if at == end:
+                if depth == 0:
+                    firsts[message + 1] = count
+                    break
+                depth -= 1
+                fields, end = stack[depth, 0], stack[depth, 1]
+                continue
+            raw, start = varint(data, at)
+            tag, wire, row = i64(raw), i64(raw) & 7, fields
+            if start == DECLINED or start >= end or start - at > 4 or tag < 8:
+                break
+            while table[u64(row), _TAG] and table[u64(row), _TAG] >> 3 != tag >> 3:
+                row += 1
+            if table[row, _TAG] and table[row, _TAG] != tag:
+                row += 1  # its packed form, if it has one
+                if table[row, _TAG] != tag:
+                    break
+            traits, found = table[row, _TRAITS], table[row, _LABEL]
+            if wire | _SIZED == _SIZED:  # or _VARINT
+                raw, at = varint(data, start)
+            else:
+                size = 8 if wire == _WIDE else 4
+                raw, at = head(data, start, size), start + size
+                if size == 4 and wire != _SHORT:
+                    break
+            if at == DECLINED or at > end:
+                break
+            if wire == _SIZED:
+                if at - start > 4 or i64(raw) > end - at:
+                    break
+                start, at = at, at + i64(raw)
+                reached = start if traits & _PACKED else at
+                while 0 <= reached < at:
+                    reached = varint(data, reached)[1]
+                if reached != at or (traits & _TEXT and not is_utf8(data, start, at)):
+                    break
+            if found:
+                first, last = start, at
+                if found & HAS_TEXT and found & KIND == INTEGER:
+                    raw = raw & u64(0xFFFFFFFF) if traits & _NARROW else raw
+                    number = unzigzag(raw) if traits & _ZIGZAG else i64(raw)
+                    if traits & _NARROW and traits & _SIGNED:
+                        number = number << 32 >> 32
+                    last = spare = spare + binary.DIGITS
+                    if spare > spares[message] + binary.SPARE:
+                        break
+                    first = spell(data, last, number, traits & _SIGNED != 0)
+                elif found & KIND == OBJECT:
+                    last = first
+                if count == firsts[message] + binary.MAX_FINDS:
+                    break
+                finds[count, LABEL], finds[count, START], finds[count, END] = found, first, last
+                count += 1
+            if table[row, _INSIDE] != DECLINED:
+                if depth == MAX_DEPTH:
+                    break
+                stack[depth, 0], stack[depth, 1] = fields, end
+                fields, at, end, depth = table[row, _INSIDE], start, at, depth + 1

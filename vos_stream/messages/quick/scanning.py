@@ -1,0 +1,125 @@
+"""A batch through the scanner for its encoding."""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import lru_cache, partial
+
+import numpy as np
+
+from vos_stream.messages.events import BadMessageError, Context, Event, Headers, TryAgainError
+from vos_stream.messages.quick import binary
+from vos_stream.messages.quick.avro_scan import AvroScanner
+from vos_stream.messages.quick.buffers import END, START, Buffer, Values, laid_out
+from vos_stream.messages.quick.json_scan import JsonScanner
+from vos_stream.messages.quick.protobuf_scan import ProtobufScanner
+from vos_stream.messages.quick.shapes import MESSAGE, Shapes
+from vos_stream.messages.records import Reader
+from vos_stream.messages.records.framing import header_frame, message_indexes
+from vos_stream.sketch.hashing import PADDING
+from vos_stream.sketch.jit import I64, U8
+
+HeadersOf = Callable[[int], Headers | None]
+# The buffer, arrays of events that point into it, and each message's kind.
+Scanned = tuple[Buffer, list[I64], U8]
+
+_FRAMES_A_BATCH = 32
+
+
+class JsonBatches:
+    def __init__(self, reader: Reader, takes_arrays: bool) -> None:
+        self._reader = reader
+        self._scanner = JsonScanner(reader.watch, takes_arrays)
+        self._shapes = Shapes()
+
+    def scan(self, values: Values, _: HeadersOf | None) -> Scanned:
+        buffer = laid_out(values)
+
+        def ask(message: int, record: I64, context: Context) -> list[Event]:
+            start, end = record[[START, END]] - buffer.starts[message]
+            return self._reader.read((values[message] or b"")[start:end], context)
+
+        events, kinds = self._shapes.events(buffer.data, *self._scanner.scan(buffer), ask)
+        return buffer, [events], kinds
+
+
+class FramedBatches:
+    """Messages are scanned by their frame: the schema's id and, for Protobuf, the type."""
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
+        self._plan = lru_cache(64)(self._make_plan)
+
+    def scan(self, values: Values, headers: HeadersOf | None) -> Scanned:
+        buffer = laid_out(values, spare=binary.SPARE * len(values))
+        parts, kinds = [], np.zeros(len(values), np.uint8)
+        in_headers: Values = []
+        if headers:
+            in_headers = [header_frame(partial(headers, i)) for i in range(len(values))]
+        frames = laid_out(in_headers) if any(frame is not None for frame in in_headers) else None
+        sources = [(buffer, ~buffer.nulls, False)]
+        if frames:
+            sources = [(buffer, ~buffer.nulls & frames.nulls, False)]
+            sources.append((frames, ~buffer.nulls & ~frames.nulls, True))
+        for source, chosen, is_header in sources:
+            for frame, which in self._groups(source, np.flatnonzero(chosen)):
+                events, kinds[which] = self._scan(buffer, values, frame, which, is_header)
+                events[MESSAGE] = which[events[MESSAGE]]
+                parts.append(events)
+        return buffer, parts, kinds
+
+    def _groups(self, source: Buffer, waiting: I64) -> Iterator[tuple[bytes, I64]]:
+        deadline = time.monotonic() + 1
+        for _ in range(_FRAMES_A_BATCH):
+            if not len(waiting):
+                return
+            starts, ends = source.starts[waiting], source.ends[waiting]
+            text = source.data[starts[0] : ends[0]].tobytes()
+            frame, is_usable = text[: 17 if text[:1] == b"\x01" else 5], False
+            # The reader will raise these in their turn, by when other schemas may have come in.
+            try:
+                frame, is_usable = self._frame(text), True
+            except (BadMessageError, TryAgainError) as error:
+                if isinstance(error, TryAgainError) and time.monotonic() > deadline:
+                    raise
+            alike = ends - starts >= len(frame) if frame else ends == starts
+            for at, byte in enumerate(frame):
+                alike &= source.data.take(starts + at, mode="clip") == byte
+            if is_usable:
+                yield frame, waiting[alike]
+            waiting = waiting[~alike]
+
+    def _frame(self, text: bytes) -> bytes:
+        assert self._reader.framed
+        decoder, size = self._reader.framed.decoder_of(text, text)
+        frame = text[: size if hasattr(decoder, "layout") else message_indexes(text, size)[1]]
+        self._plan(frame)
+        return frame
+
+    def _make_plan(self, frame: bytes) -> tuple[AvroScanner | ProtobufScanner, Shapes]:
+        # These need the `registry` extra, which a reader of framed messages has found.
+        from vos_stream.messages.records.avro import AvroDecoder
+        from vos_stream.messages.records.protobuf import WRAPPERS
+
+        assert self._reader.framed
+        (decoder, size), watch = self._reader.framed.decoder_of(frame, frame), self._reader.watch
+        if isinstance(decoder, AvroDecoder):
+            return AvroScanner(decoder.layout.schema, decoder.layout.types, watch), Shapes()
+        descriptor = decoder.descriptor(message_indexes(frame, size)[0])
+        return ProtobufScanner(descriptor, watch, WRAPPERS), Shapes()
+
+    def _scan(
+        self, buffer: Buffer, values: Values, frame: bytes, which: I64, is_header: bool
+    ) -> tuple[I64, U8]:
+        scanner, shapes = self._plan(frame)
+        starts = buffer.starts[which] + (0 if is_header else len(frame))
+        spares = len(buffer.data) - PADDING - binary.SPARE * (which + 1)
+        finds = np.empty((binary.MAX_FINDS * len(which), 3), np.int64)
+        firsts = np.zeros(len(which) + 1, np.int64)
+        scanner.scan(buffer.data, starts, buffer.ends[which], spares, finds, firsts)
+
+        def ask(message: int, _: I64, context: Context) -> list[Event]:
+            if is_header:
+                context.headers = lambda: [("__value_schema_id", frame)]
+            return self._reader.read(values[which[message]] or b"", context)
+
+        return shapes.events(buffer.data, finds, firsts, ask)

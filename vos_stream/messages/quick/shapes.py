@@ -1,0 +1,191 @@
+"""From finds to events, by what the reader made of the first record with the same signature."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from vos_stream.messages.events import (
+    NO_EDGE,
+    ORDINARY,
+    BadMessageError,
+    Context,
+    Event,
+    StreamBrokenError,
+)
+from vos_stream.messages.quick.buffers import (
+    DECLINED,
+    END,
+    INTEGER,
+    KIND,
+    LABEL,
+    NULL,
+    OPAQUE,
+    RECORD,
+    START,
+    STRING,
+    head,
+    same,
+)
+from vos_stream.messages.records.watch import (
+    FLAG,
+    ITEM,
+    PLACEHOLDERS,
+    SCHEMA,
+    SHORT_FLAG,
+    USER,
+    WORD,
+)
+from vos_stream.sketch.hashing import GOLDEN
+from vos_stream.sketch.ids import MAX_ID_BYTES
+from vos_stream.sketch.jit import I64, U8, Word, i64, inline, kernel, scale, u64
+
+# The rows of an array of events.
+USER_START, USER_END, ITEM_START, ITEM_END, FOLLOW, MESSAGE = range(6)
+
+# Reads a record, given its message and its first find.
+Ask = Callable[[int, I64, Context], list[Event]]
+
+# A shape: its signature, its number of events, its kind of message, and for each event the user's
+# find, the item's, and whether it is a follow. While it is new, its end says where it was met.
+_SIGNATURE, _COUNT, _KIND, _EVENTS = range(4)
+_NEW = -2
+_SLOTS = 1024
+_NO_ID = -1
+_SUSPECT = np.array([int.from_bytes(text.encode()[:8], "little") for text in PLACEHOLDERS], "u8")
+
+
+class Shapes:
+    def __init__(self) -> None:
+        self._table = np.zeros((_SLOTS, _EVENTS + 6), np.int64)
+        self._size = 0
+
+    def events(self, data: U8, finds: I64, firsts: I64, ask: Ask) -> tuple[I64, U8]:
+        """The events, and each message's kind. One that is left `UNREAD` has given none."""
+        if self._size == _SLOTS // 2:
+            self._table[:] = self._size = 0
+        events = np.empty((6, firsts[-1] + 2), np.int64)
+        while True:
+            kinds = np.zeros(len(firsts) - 1, np.uint8)
+            known = self._size
+            count, self._size = _match(data, finds, firsts, self._table, known, events, kinds)
+            if self._size == known:
+                return events[:, :count], kinds
+            try:
+                for slot in np.flatnonzero(self._table[:, _COUNT] == _NEW):
+                    message, first, last = self._table[slot, -3:]
+                    shape = _learn(data, int(message), finds[first:last], ask)
+                    self._table[slot, _COUNT : _COUNT + len(shape)] = shape
+            except BaseException:  # where the rest were met means nothing in another batch
+                self._table[:] = self._size = 0
+                raise
+
+
+def _learn(data: U8, message: int, finds: I64, ask: Ask) -> list[int]:
+    context = Context()
+    try:
+        events = ask(message, finds[0], context)
+    except (BadMessageError, StreamBrokenError):
+        return [DECLINED]
+    if not context.typical or len(events) > 2:
+        return [DECLINED]
+    # Ids with equal text are equal in every record with this signature, so any of them will do.
+    places = {
+        (role, data[start:end].tobytes()): place
+        for place, (label, start, end) in enumerate(finds.tolist())
+        for role in (USER, ITEM)
+        if label & role and label & KIND != NULL
+    }
+    shape = [len(events), context.kind]
+    for event in events:
+        ids = (USER, event.user.encode()), (ITEM, event.item.encode())
+        if event is not NO_EDGE and not all(each in places for each in ids):
+            return [DECLINED]  # such as a default, which is not on the wire
+        shape += [_NO_ID if event is NO_EDGE else places[each] for each in ids]
+        shape.append(event.follow)
+    return shape
+
+
+@inline
+def _stir(state: Word, word: Word) -> Word:
+    state = (state ^ word) * GOLDEN
+    return state ^ (state >> u64(29))
+
+
+@kernel
+def _match(
+    data: U8, finds: I64, firsts: I64, table: I64, size: int, events: I64, kinds: U8
+) -> tuple[int, int]:
+    """Adds the signatures that are new to the table. Returns the events, and the table's size."""
+    count = 0
+    schema_at, schema = DECLINED, u64(0)
+    for message in range(len(kinds)):
+        first, before, kind = firsts[message], count, ORDINARY
+        while first < firsts[message + 1]:
+            at, signature = first, u64(0)
+            while at == first or (at < firsts[message + 1] and not finds[u64(at), LABEL] & RECORD):
+                label, start = finds[u64(at), LABEL], finds[u64(at), START]
+                length = finds[u64(at), END] - start
+                spelled = label & (WORD | SCHEMA) != 0
+                if label & FLAG:
+                    spelled |= length <= SHORT_FLAG or label & KIND == OPAQUE
+                alike = 0
+                if label & (USER | ITEM) and label & KIND != NULL:
+                    is_text = label & KIND == STRING or label & KIND == INTEGER
+                    if length > MAX_ID_BYTES or not is_text:
+                        kind = DECLINED
+                    beginning = head(data, start, length)
+                    for i in range(len(_SUSPECT)):
+                        spelled |= beginning == _SUSPECT[i]
+                    other = at - 1
+                    while other > first:
+                        if (
+                            finds[u64(other), LABEL] & label & (USER | ITEM)
+                            and finds[u64(other), END] - finds[u64(other), START] == length
+                            and same(data, start, data, finds[u64(other), START], length)
+                        ):
+                            alike = at - other
+                        other -= 1
+                signature = _stir(signature, u64(label + (alike << 40)))
+                if spelled:
+                    text = schema
+                    if start != schema_at or not label & SCHEMA:
+                        text, done = u64(length + 1) * GOLDEN, 0
+                        while done < length:
+                            text = _stir(text, head(data, start + done, length - done))
+                            done += 8
+                    if label & SCHEMA:
+                        schema_at, schema = start, text
+                    signature = _stir(signature, text)
+                at += 1
+
+            key = i64(signature | u64(1))  # zero marks a free slot
+            slot = scale(key, _SLOTS)
+            while table[u64(slot), _SIGNATURE] != key and table[u64(slot), _SIGNATURE] != 0:
+                slot = (slot + 1) & (_SLOTS - 1)
+            if table[slot, _SIGNATURE] == 0 and size < _SLOTS // 2 and kind != DECLINED:
+                table[slot, _SIGNATURE], table[slot, _COUNT] = key, _NEW
+                table[slot, -3], table[slot, -2], table[slot, -1] = message, first, at
+                size += 1
+            if kind == DECLINED or table[slot, _SIGNATURE] == 0 or table[slot, _COUNT] < 0:
+                kind = DECLINED
+                break
+            kind = kind if table[slot, _KIND] == ORDINARY else table[slot, _KIND]
+            for event in range(table[slot, _COUNT]):
+                for side in range(2):
+                    place = table[u64(slot), u64(_EVENTS + 3 * event + side)]
+                    start, end = 0, 1  # the dash
+                    if place != _NO_ID:
+                        start, end = (
+                            finds[u64(first + place), START],
+                            finds[u64(first + place), END],
+                        )
+                    events[2 * side, u64(count)], events[2 * side + 1, u64(count)] = start, end
+                events[FOLLOW, u64(count)] = table[u64(slot), u64(_EVENTS + 3 * event + 2)]
+                events[MESSAGE, u64(count)] = message
+                count += 1
+            first = at
+        if kind == DECLINED:
+            count = before
+        elif firsts[message] < first:
+            kinds[message] = kind
+    return count, size

@@ -1,0 +1,138 @@
+"""Debezium's deletes and updates without row tracking, when the old edge must be in the message.
+
+Under PostgreSQL's default replica identity only the primary key is logged. A delete has nulls or
+placeholders in its other columns, and an update has no old row.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from vos_stream.errors import quoted
+from vos_stream.messages.events import BadMessageError, Context, Event
+from vos_stream.messages.records.decimals import whole_number
+from vos_stream.messages.records.fields import ABSENT, UNSET, Field, Fields, Record
+from vos_stream.messages.records.reasons import REBUILD, rejected
+from vos_stream.messages.records.watch import UNAVAILABLE, ZEROS
+
+_NOT_LOGGED = (ABSENT, None, "", UNAVAILABLE)
+_ZEROS = (0, *ZEROS)
+
+
+class OldRows:
+    """`is_exact` says that the filter drops what changes nothing, so an edge may be restated."""
+
+    def __init__(
+        self, fields: Fields, key_columns: Callable[[Context], Record | None], is_exact: bool
+    ) -> None:
+        self._fields = fields
+        self._key_columns = key_columns
+        self._is_exact = is_exact
+
+    def delete(self, change: Record, context: Context) -> list[Event]:
+        row = row_in(change, "before")
+        if row is None:
+            raise not_logged("The delete has no old row in 'before'")
+        unfollow = Event(*self._edge(row, "delete", change, context), False)
+        op = self._fields.op
+        is_logged = op is None or op.find(row) not in _NOT_LOGGED
+        if is_logged and self._fields.is_live(row, context):
+            return [unfollow]
+        if self._fields.is_deleted(row, context):  # no placeholder says that
+            return []
+        # It was switched off, unless that is a placeholder too.
+        key = self._key_columns(context)
+        if is_logged and self._is_whole(change, key, context):
+            return []
+        if self._is_exact and key is not None:
+            return [unfollow]
+        if is_logged and op and op.find(row) not in UNSET:
+            return []
+        raise self._no_state("delete")
+
+    def flattened(self, row: Record, context: Context) -> list[Event]:
+        edge = self._edge(row, "delete", None, context)
+        return [] if self._fields.is_deleted(row, context) else [Event(*edge, False)]
+
+    def update(self, change: Record, new: Event, context: Context) -> list[Event]:
+        fields, row = self._fields, row_in(change, "before")
+        if row is None:
+            # A change of the primary key would have come as a delete and a create.
+            if self._outside(self._key_columns(context)):
+                raise not_logged("The update has no old row in 'before'")
+            if fields.op is None and fields.deleted is None:
+                return []
+            if self._is_exact:
+                return [new]
+            raise self._no_state("update")
+        edge = self._edge(row, "update", change, context)
+        if fields.op and fields.op.find(row) in _NOT_LOGGED:
+            raise self._no_state("update")
+        old = Event(*edge, fields.is_live(row, context))
+        if old == new:
+            return []
+        return [Event(*edge, False)] * old.follow + [new] * new.follow
+
+    def _edge(
+        self, row: Record, action: str, change: Record | None, context: Context
+    ) -> tuple[str, str]:
+        ids = {field: field.read(row, context) for field in (self._fields.user, self._fields.item)}
+        for field, value in ids.items():
+            if value in _NOT_LOGGED:
+                raise not_logged(
+                    f"The {action} lacks the old {quoted(field.path)} ({field.option})"
+                )
+        if zeros := [field for field, value in ids.items() if value in _ZEROS]:
+            key = self._key_columns(context)
+            if len(zeros) == 2:
+                # They are real if they are the primary key, and so no other column is filled in.
+                # Or they are the message's key, which message.key.columns can make of any columns.
+                filled = [name for name, value in row.items() if not _is_blank(value, context)]
+                if self._outside(key):
+                    doubted = change is None or bool(filled)
+                else:
+                    doubted = any(name.lower().endswith("id") for name in filled)
+            else:  # it is real if the other id was logged without being in the key
+                doubted = key is not None and self._outside(key) == zeros
+            if doubted and _is_postgres(change):
+                column = quoted(zeros[0].path)
+                raise not_logged(f"The {action} has zero, a placeholder, for the old {column}")
+        return self._fields.edge(row, context)
+
+    def _outside(self, key: Record | None) -> list[Field]:
+        """The ids that the primary key does not hold."""
+        ids = self._fields.user, self._fields.item
+        return [field for field in ids if field.find(key or {}) is ABSENT]
+
+    def _is_whole(self, change: Record, key: Record | None, context: Context) -> bool:
+        """Whether an old row that has both ids shows that all its columns were logged."""
+        if key is None or not _is_postgres(change):
+            return True
+        return bool(self._outside(key)) and not any(_is_blank(v, context) for v in key.values())
+
+    def _no_state(self, action: str) -> BadMessageError:
+        return not_logged(f"The {action} does not show whether the row was switched on")
+
+
+def row_in(change: Record, name: str) -> Record | None:
+    row = change.get(name)
+    if row is None or type(row) is dict:
+        return row
+    raise rejected("wrong_type", f"The field '{name}' must be a row, not {type(row).__name__}.")
+
+
+def not_logged(cause: str, rows_help: bool = True) -> BadMessageError:
+    rows = f"Run with --repeats rows and {REBUILD}. Or set" if rows_help else "Set"
+    return rejected(
+        "replica_identity",
+        f"{cause}. {rows} REPLICA IDENTITY FULL on the table (MySQL: binlog_row_image=FULL), "
+        "and rebuild from a snapshot in a new topic. Until then the old edge stays.",
+    )
+
+
+def _is_blank(value: Any, context: Context) -> bool:
+    return whole_number(value, context) in (*_ZEROS, *_NOT_LOGGED)
+
+
+def _is_postgres(change: Record | None) -> bool:
+    source = (change or {}).get("source")
+    return type(source) is not dict or source.get("connector") in (None, "postgresql")
