@@ -2,16 +2,20 @@
 
 import json
 import random
+import re
+import shlex
+from pathlib import Path
 
 import pytest
 
-from tests.support.encoders import ENCODINGS, make_encoder
+from tests.support.encoders import make_encoder
 from tests.support.registry import Registry
 from tests.support.streams import churn, exact_sets
 from tests.support.waiting import wait_for
 from vos_stream import Sketch
 from vos_stream.messages.events import Event
 
+EVENTS_PAGE = Path(__file__).parents[3] / "docs" / "events.md"
 EVENTS = churn(seed=5, length=2000)
 PAIRS = [(f"u{a}", f"u{b}") for a in range(10) for b in range(10)]
 
@@ -26,7 +30,7 @@ def assert_answers_are_those_of(events, service):
         assert (reply["user_items"], reply["common"]) == (expected.user_items, expected.common)
 
 
-@pytest.mark.parametrize("name", ENCODINGS)
+@pytest.mark.parametrize("name", ["json", "debezium-wrapped", "debezium-avro", "avro", "protobuf"])
 def test_each_format_gives_the_same_answers(service, name):
     with Registry() as registry:
         encoder = make_encoder(name, registry.url, service.topics.events)
@@ -69,3 +73,33 @@ def test_a_truncate_stops_the_worker(service):
     truncate = {"op": "t", "before": None, "after": None, "source": {"table": "follows"}}
     service.send(service.topics.events, [(None, json.dumps(truncate))])
     assert "truncate" in service.start("--format=debezium").failure().lower()
+
+
+def test_rows_are_remembered_across_a_restart(service):
+    with Registry() as registry:
+        encoder = make_encoder("protobuf", registry.url, service.topics.events)
+        # An unfollow is only a tombstone.
+        rows = [(f"{e.user}/{e.item}", encoder.encode(e)[1] if e.follow else None) for e in EVENTS]
+        options = "--store=packed", "--repeats=rows", *encoder.arguments
+        service.send(service.topics.events, rows[:1000])
+        service.finish([service.start(*options).ready()])
+        service.send(service.topics.events, rows[900:])
+        worker = service.start(*options).ready()
+        assert worker.logged("restored")
+        assert_answers_are_those_of(EVENTS, service)
+        assert worker.metric("vos_dead_letters_total") == 0
+
+
+def test_the_manuals_bluesky_example(service):
+    section = EVENTS_PAGE.read_text().partition("### Bluesky")[2]
+    lines, command = re.findall(r"```\w+\n(.*?)```", section, re.DOTALL)[:2]
+    follow, unfollow = map(json.loads, lines.splitlines())
+    other = json.loads(json.dumps(follow).replace(follow["commit"]["rkey"], "another"))
+    other["commit"]["record"]["subject"] = "did:example:carol"
+    options = shlex.split(command.replace("\\\n", ""))[2:]
+    worker = service.start(*options).ready()
+    for sent, count in (([follow, other, follow], 2), ([unfollow, unfollow], 1)):
+        keyed = [(f"{each['did']}/{each['commit']['rkey']}", json.dumps(each)) for each in sent]
+        service.send(service.topics.events, keyed)
+        assert service.ask({"user": follow["did"], "other": "x"})[0]["user_items"] == count
+    assert worker.metric("vos_dead_letters_total") == 0

@@ -6,10 +6,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
-from vos_stream.messages.batches import Batch
 from vos_stream.service.state.provenance import Provenance
-from vos_stream.sketch.jit import Bools
-from vos_stream.sketch.state import Applied, SketchState
+from vos_stream.sketch.state import SketchState
 
 UNCHECKED = -1
 
@@ -57,10 +55,6 @@ class Shard:
             if unapplied:
                 total = self.provenance.unapplied + unapplied
                 self.provenance = replace(self.provenance, unapplied=total)
-
-    def apply(self, batch: Batch, trusted: Bools, position: Position) -> Applied:
-        with self.advancing(position, len(batch.rejected)):
-            return self.state.apply(batch.users, batch.items, batch.follows, trusted)
 
     def copy(self) -> tuple[SketchState, Position, Provenance]:
         with self.lock:
