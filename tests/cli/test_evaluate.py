@@ -42,7 +42,7 @@ def test_json_holds_every_experiment_and_progress_goes_to_standard_error(evaluat
     assert (course["pairs"], course["memory_bytes"]) == (1000, 32 * 100 * 150 // 8)
     assert course["live_edges"][-1] == pytest.approx(len(follows()) * 31 / 80, rel=0.05)
     rmse = {name: each["mean"]["rmse"] for name, each in course["methods"].items()}
-    assert rmse["packed"] < rmse["default"] < rmse["paper"]
+    assert 0 == rmse["adaptive"] < rmse["packed"] < rmse["default"] < rmse["paper"]
     assert rmse["oph"] < rmse["zero"]
     assert course["methods"]["zero"]["all_tracked"]["rmse"] < rmse["zero"]
 

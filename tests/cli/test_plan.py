@@ -30,6 +30,8 @@ def planned(arguments):
         f"{LARGE} --store shared --repeats exact",
         "--users 1 --edges 1 --store shared --repeats off",
         "--users 1000000 --edges 37000000 --store shared",
+        f"{LARGE} --search --repeats recent",
+        f"{LARGE} --search --repeats rows",
     ],
 )
 def test_the_printed_line_starts_a_worker_with_the_plan(arguments, monkeypatch):
@@ -83,10 +85,10 @@ def test_a_fast_stream_gets_workers_with_room_to_catch_up():
 @pytest.mark.parametrize(
     ("arguments", "words", "has_command"),
     [
-        (f"{LARGE} --error 0.001", "No sketch can meet an error of 0.001", False),
+        (f"{LARGE} --error 0.001 --set-size 9000", "No sketch can meet an error of 0.001", False),
         (f"{LARGE} --error 0.003 --store shared", "The packed store can", False),
         (LARGE, "guessed set sizes", True),
-        (f"{LARGE} --repeats exact", "Exact sets are cheaper", True),
+        (f"{LARGE} --repeats exact --store packed", "Exact sets are cheaper", True),
         ("--users 1000 --edges 3000", "Exact sets are cheaper", True),
     ],
 )
@@ -99,6 +101,21 @@ def test_bad_news_is_said_plainly(arguments, words, has_command):
 def test_the_smaller_store_is_chosen_with_no_note_where_it_beats_exact_sets():
     made = planned(f"{LARGE} --set-size 100")
     assert (made["recommended"]["store"], made["notes"]) == ("packed", [])
+
+
+def test_whoever_searches_gets_the_adaptive_store_and_room_for_its_index():
+    usual, searching = planned(LARGE), planned(f"{LARGE} --search")
+    chosen = searching["recommended"]
+    assert searching["command"].startswith("vos run --store adaptive --create-topics")
+    assert chosen == usual["for_search"]
+    assert chosen["total_bytes"] - usual["options"][2]["total_bytes"] == chosen["index_bytes"] > 0
+    assert "To search, use the adaptive store" in vos(f"plan {LARGE}").stdout
+    assert "To search" not in vos(f"plan {LARGE} --search").stdout
+
+
+def test_an_error_below_the_packed_stores_is_met_by_counting():
+    chosen = planned(f"{LARGE} --error 0 --set-size 2047")["recommended"]
+    assert (chosen["store"], chosen["error"]) == ("adaptive", 0)
 
 
 def test_a_sample_is_scaled_to_the_whole_graph(tmp_path):
@@ -132,6 +149,6 @@ def test_wrong_inputs_get_the_remedy(arguments, code, words):
 
 
 def test_the_worked_example_in_the_docs_is_what_the_command_prints():
-    page = (Path(__file__).parents[2] / "docs" / "sizing.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "accuracy.md").read_text()
     line, printed = page.split("$ vos ")[1].split("```")[0].split("\n", 1)
     assert vos(line).stdout == printed

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from tests.support.graphs import graph_path
+from vos_stream import Sketch
 from vos_stream.evaluation.methods import Score, SketchMethod
 from vos_stream.evaluation.streams import read_graph
 from vos_stream.evaluation.truth import Sets
@@ -30,6 +31,8 @@ def load(name):
         return read_graph(read_events(graph_path(name), READING[name]))
     rng = np.random.default_rng(0)
     users = np.repeat(np.arange(10_000), 1 + rng.lognormal(1.5, 1.3, 10_000).astype(int))
+    if name == "some folded":
+        users = np.r_[users, np.arange(20).repeat(4000)]
     items = (30_000 * rng.random(len(users)) ** 2).astype(int)
     return read_graph(Event(f"u{u}", str(i), True) for u, i in zip(users, items, strict=True))
 
@@ -68,6 +71,22 @@ def test_forecasts_are_within_a_quarter_of_the_measurements(name):
             # Two counts cannot tell that in these graphs the users who overlap have large sets.
             rough = name in ("slashdot", "generated") and (store, given) == ("shared", "counts")
             assert 0.75 <= error <= (1.75 if rough else 1.25)
+
+
+@pytest.mark.parametrize("name", ["generated", "some folded", *READING])
+def test_the_adaptive_stores_memory_is_forecast_with_and_without_its_index(name):
+    graph, sketch, params = load(name), Sketch(store="adaptive"), Params("adaptive")
+    sketch.update(graph.names[graph.stream.users], graph.stream.items)
+    workload = Workload.sampled(graph, pair_of_size(SET_SIZE, 0.02))
+    size = forecast.store_bytes(workload, params) + forecast.filter_bytes(workload, params)
+    size += forecast.user_table_bytes(workload)
+    ratios = [size / sketch.nbytes]
+    sketch.similar(graph.names[0])
+    sketch._state.store.index.wait()
+    ratios.append((size + forecast.index_bytes(workload, params)) / sketch.nbytes)
+    print(f"{name} adaptive: bytes {ratios[0]:.2f}, with the index {ratios[1]:.2f}")
+    # The table of folded users' edges grows in large steps.
+    assert ratios == pytest.approx([1, 1], abs=0.15 if name == "some folded" else 0.1)
 
 
 @pytest.mark.parametrize(("users", "edges"), [(1, 1), (1000, 1001), (10**8, 10**10)])

@@ -79,7 +79,7 @@ def evaluate(
 
     FILE is read as by `vos load`. No broker is needed.
     """
-    from vos_stream.evaluation import report, streams, summary
+    from vos_stream.evaluation import experiments, streams, tables
     from vos_stream.evaluation.protocol import Protocol
 
     if not 0 <= deletion_share <= 1:  # NaN passes click's range
@@ -94,15 +94,15 @@ def evaluate(
     protocol = Protocol(parts or _PARTS, seeds, pairs, deletion_every, deletion_share, paper_k)
     try:
         graph = streams.read_graph(EdgeFile(file, file_options, announce=tell, warn=tell))
-        found = report.evaluate(graph, protocol, tell)
+        found = experiments.evaluate(graph, protocol, tell)
     except MemoryError:
         raise VosError("Out of memory. Evaluate a sample: all the edges of some users.") from None
 
     if as_json:
         click.echo(json.dumps(dataclasses.asdict(found), allow_nan=False))
     else:
-        click.echo("\n".join([summary.headline(found), *found.notes]))
-        for table in summary.tables(found):
+        click.echo("\n".join([tables.headline(found), *found.notes]))
+        for table in tables.tables(found):
             click.echo(f"\n{table.caption}\n")
             print_table(table.headings, table.rows)
     if plots:

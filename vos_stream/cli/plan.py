@@ -13,7 +13,7 @@ from vos_stream.cli.options import SIZE, option
 from vos_stream.cli.tables import print_table
 from vos_stream.files import EdgeFile, FileOptions
 from vos_stream.sketch.ids import MAX_ID_BYTES
-from vos_stream.sketch.params import REPEAT_MODES, STORES, Params
+from vos_stream.sketch.params import REPEAT_MODES, STORES
 from vos_stream.units import format_size
 
 if TYPE_CHECKING:
@@ -45,8 +45,16 @@ _GUESSED = "The shared store's error rests on guessed set sizes. A FILE or --set
 )
 @option("--events-per-second", type=click.IntRange(0, 10**10), default=0, metavar="N", help="Peak.")
 @option("--worker-memory", type=SIZE, default="8GiB", help="The most that one worker may use.")
-@option("--store", type=click.Choice(STORES), show_default="the smaller", help="Insist on a store.")
-@option("--repeats", type=click.Choice(REPEAT_MODES), default=Params.repeats, help="As in vos run.")
+@option(
+    "--store", type=click.Choice(STORES), show_default="the smallest", help="Insist on a store."
+)
+@option("--search", is_flag=True, help="You will ask who is most like a user, or for all pairs.")
+@option(
+    "--repeats",
+    type=click.Choice(REPEAT_MODES),
+    show_default="the store's own",
+    help="As in vos run.",
+)
 @option(
     "--id-bytes",
     type=_ID_BYTES,
@@ -73,7 +81,8 @@ def plan(
     events_per_second: int,
     worker_memory: int,
     store: str | None,
-    repeats: str,
+    search: bool,
+    repeats: str | None,
     id_bytes: int | None,
     item_bytes: int | None,
     as_json: bool,
@@ -97,7 +106,7 @@ def plan(
 
     from vos_stream.evaluation.streams import read_graph
     from vos_stream.planning.forecast import Workload, pair_of_size
-    from vos_stream.planning.sizing import Needs, make_plan
+    from vos_stream.planning.sizing import Requirements, make_plan
 
     pairs = pair_of_size(set_size, 0.02 if jaccard is None else jaccard) if set_size else None
     if users and edges:
@@ -111,7 +120,8 @@ def plan(
         id_bytes=id_bytes or workload.id_bytes,
         item_bytes=item_bytes or workload.item_bytes,
     )
-    made = make_plan(workload, Needs(error, events_per_second, worker_memory, repeats, store))
+    needs = Requirements(error, events_per_second, worker_memory, repeats, store, search)
+    made = make_plan(workload, needs)
     if file is None and set_size is None:
         made.notes.append(_GUESSED)
     if as_json:
@@ -125,6 +135,7 @@ def _print(made: "Plan") -> None:
         f"A forecast for {made.users:,} users and {made.edges:,} edges, "
         f"at a Jaccard RMSE of {made.tolerable_error:g} or less.\n"
     )
+    indexed = any(each.index_bytes for each in made.options)
     columns = [
         {
             "Meets the error": "yes" if each.meets_error else "no",
@@ -133,6 +144,7 @@ def _print(made: "Plan") -> None:
             "Store": format_size(each.store_bytes),
             "User table": format_size(each.user_table_bytes),
             "Repeat filter": format_size(each.repeat_filter_bytes),
+            **({"Search index": format_size(each.index_bytes)} if indexed else {}),
             "All state": format_size(each.total_bytes),
             "Bytes an edge": f"{each.total_bytes / made.edges:,.1f}",
             "Partitions": f"{each.partitions:,}",
@@ -148,6 +160,11 @@ def _print(made: "Plan") -> None:
     click.echo(f"\nExact sets would take at least {format_size(made.exact_bytes)}.")
     for note in made.notes:
         click.echo(note)
+    if made.recommended not in (None, searching := made.for_search):
+        click.echo(
+            f"To search, use the {searching.store} store, which takes "
+            f"{format_size(searching.total_bytes)} with its index. --search plans for that."
+        )
     if made.recommended:
         workers = made.recommended.workers
         click.echo(f"\nRun {workers:,} worker{'s' * (workers > 1)} with:\n\n  {made.command}")

@@ -24,7 +24,7 @@ _RATIOS = {"1-2": (1, 2), "2-10": (2, 10), "10-100": (10, 100), "100+": (100, np
 
 
 @dataclass(frozen=True)
-class Setting:
+class Measurement:
     """One method at one size. Every figure is the median over the seeds."""
 
     method: str
@@ -38,11 +38,11 @@ class Setting:
 class ByMemory:
     pairs: dict[str, int]  # `largest`, `typical`, and the typical ones by ratio of set sizes
     exact_bytes: float  # an edge: plain arrays of items beside the same user table
-    settings: list[Setting]
+    settings: list[Measurement]
 
 
 def by_memory(
-    graph: Graph, sets: Sets, protocol: Protocol, tell: Callable[[str], None]
+    graph: Graph, sets: Sets, protocol: Protocol, progress: Callable[[str], None]
 ) -> ByMemory:
     rng, edges, users = np.random.default_rng(0), len(sets.edges), len(graph.names)
     largest = sets.largest_pairs(LARGEST_USERS, protocol.pairs, rng)
@@ -61,23 +61,23 @@ def by_memory(
             **{name: Score.of(typical, found, band) for name, band in bands.items()},
         }
 
-    def run(name: str, array: int | None, seed: int) -> Setting:
+    def run(name: str, array: int | None, seed: int) -> Measurement:
         memory = (array or 0) * edges
         if name == "oph":
             k = max(round(memory / REGISTER_BYTES / users), 1)
             baseline = BaselineMethod(name, graph, members, k, seed)
             baseline.update(graph.stream)
             total = REGISTER_BYTES * k * users + user_table
-            return Setting(name, array, total / edges, None, scored(baseline.answer))
+            return Measurement(name, array, total / edges, None, scored(baseline.answer))
         method = SketchMethod(name, graph, memory, seed, protocol.paper_k)
         method.update(graph.stream)
         sketch = method.sketch
-        return Setting(name, array, sketch.nbytes / edges, sketch.beta, scored(method.answer))
+        return Measurement(name, array, sketch.nbytes / edges, sketch.beta, scored(method.answer))
 
-    settings = [Setting(ZERO, None, None, None, scored(lambda p: Answers(np.zeros(len(p)))))]
+    settings = [Measurement(ZERO, None, None, None, scored(lambda p: Answers(np.zeros(len(p)))))]
     sized = [(name, array) for name in ("oph", "paper", "default") for array in ARRAY_BYTES]
-    for name, array in (*sized, ("packed", None)):
-        tell(f"{name} at {array} bytes an edge" if array else name)
+    for name, array in (*sized, ("adaptive", None), ("packed", None)):
+        progress(f"{name} at {array} bytes an edge" if array else name)
         settings.append(_median([run(name, array, seed) for seed in range(protocol.seeds)]))
     counts = {name: int(band.sum()) for name, band in bands.items()}
     return ByMemory(
@@ -94,12 +94,12 @@ def _user_table_bytes(graph: Graph) -> int:
     return method.sketch.nbytes
 
 
-def _median(runs: list[Setting]) -> Setting:
+def _median(runs: list[Measurement]) -> Measurement:
     def middle(values: list[float | None]) -> float | None:
         known = [value for value in values if value is not None]
         return median(known) if known else None
 
-    return Setting(
+    return Measurement(
         runs[0].method,
         runs[0].array_bytes,
         middle([run.total_bytes for run in runs]),

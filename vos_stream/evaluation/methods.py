@@ -11,7 +11,7 @@ from vos_stream.evaluation.streams import Graph, Stream
 from vos_stream.evaluation.truth import Pairs
 from vos_stream.sketch.api import Sketch
 from vos_stream.sketch.jit import F64, I64, Bools
-from vos_stream.sketch.params import MIN_MEMORY, Params
+from vos_stream.sketch.params import MIN_MEMORY, STORES, Params
 
 REGISTERS = 100  # the paper's k
 REGISTER_BYTES = 4
@@ -21,7 +21,7 @@ BASELINES: dict[str, type[Baseline]] = {
     "oph": OnePermutation,
     "rp": RandomPairing,
 }
-SKETCHES = ("paper", "default", "packed")
+SKETCHES = ("paper", "default", "adaptive", "packed")
 ZERO = "zero"  # answers 0 to everything: a method that scores no better has told us nothing
 
 
@@ -68,7 +68,7 @@ def _columns(scores: Sequence[Score]) -> list[list[float]]:
 
 def new_sketch(name: str, memory: int, seed: int, k: int) -> Sketch:
     """One of `SKETCHES`. It needs no repeat filter, since the streams here are feasible."""
-    store = "packed" if name == "packed" else "shared"
+    store = name if name in STORES else "shared"
     memory = max(memory, MIN_MEMORY)
     return Sketch(memory, seed=seed, store=store, repeats="off", paper=name == "paper", k=k)
 

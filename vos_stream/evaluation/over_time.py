@@ -25,7 +25,7 @@ _MOMENTS = 12
 
 
 @dataclass(frozen=True)
-class Course:
+class ScoresOverTime:
     """One method's scores, each the median over the seeds.
 
     AAPE divides by the common items, so the paper's scores can cover only the tracked pairs that
@@ -41,14 +41,18 @@ class Course:
 @dataclass(frozen=True)
 class OverTime:
     pairs: int
-    memory_bytes: int  # of each method but the packed store, which takes what it needs
+    memory_bytes: int  # of each method but the packed and adaptive stores, which grow
     events: list[int]  # how many had gone by at each moment
     live_edges: list[int]
-    methods: dict[str, Course]
+    methods: dict[str, ScoresOverTime]
 
 
 def over_time(
-    graph: Graph, stream: Stream, tracked: Pairs, protocol: Protocol, tell: Callable[[str], None]
+    graph: Graph,
+    stream: Stream,
+    tracked: Pairs,
+    protocol: Protocol,
+    progress: Callable[[str], None],
 ) -> OverTime:
     users, members = len(graph.names), tracked.members
     memory = REGISTER_BYTES * REGISTERS * users  # the paper's m = 32·k·|U| bits
@@ -72,15 +76,17 @@ def over_time(
         return found
 
     nothing = Answers(np.zeros(len(tracked)))
-    courses = {ZERO: _course(truths, [[nothing] * len(truths)])}
+    by_method = {ZERO: _over_the_runs(truths, [[nothing] * len(truths)])}
     for name in (*BASELINES, *SKETCHES):
-        tell(name)
-        courses[name] = _course(truths, (run(name, seed) for seed in range(protocol.seeds)))
+        progress(name)
+        by_method[name] = _over_the_runs(
+            truths, (run(name, seed) for seed in range(protocol.seeds))
+        )
     live = np.cumsum([2 * int(part.follows.sum()) - len(part) for part in parts])
-    return OverTime(len(tracked), memory, ends, live.tolist(), courses)
+    return OverTime(len(tracked), memory, ends, live.tolist(), by_method)
 
 
-def _course(truths: list[Pairs], runs: Iterable[list[Answers]]) -> Course:
+def _over_the_runs(truths: list[Pairs], runs: Iterable[list[Answers]]) -> ScoresOverTime:
     sharing, all_tracked = [], []
     for run in runs:
         answered = list(zip(truths, run, strict=True))
@@ -88,4 +94,4 @@ def _course(truths: list[Pairs], runs: Iterable[list[Answers]]) -> Course:
         all_tracked.append(Score.mean([Score.of(truth, found) for truth, found in answered]))
     moments = [Score.median(moment) for moment in zip(*sharing, strict=True)]
     mean = Score.median([Score.mean(scores) for scores in sharing])
-    return Course(moments, mean, moments[-1], Score.median(all_tracked))
+    return ScoresOverTime(moments, mean, moments[-1], Score.median(all_tracked))

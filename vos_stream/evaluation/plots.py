@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, NullFormatter
 
 from vos_stream.evaluation.by_memory import LARGEST_USERS, ByMemory
+from vos_stream.evaluation.experiments import Report
 from vos_stream.evaluation.methods import ZERO
 from vos_stream.evaluation.over_time import OverTime
-from vos_stream.evaluation.report import Report
-from vos_stream.evaluation.summary import LABELS
+from vos_stream.evaluation.tables import LABELS
 from vos_stream.evaluation.timing import UpdateTime
 from vos_stream.evaluation.truth import TYPICAL_ITEMS
 
@@ -26,6 +26,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "paper": {"color": "#D55E00", "marker": "s"},
     "default": {"color": "#0072B2", "marker": "o"},
     "packed": {"color": "#009E73", "marker": "D"},
+    "adaptive": {"color": "#000000", "marker": "*"},
 }
 
 
@@ -62,7 +63,12 @@ def _panels(count: int) -> tuple[Figure, list[Axes]]:
 
 def _line(axes: Axes, name: str, xs: Sequence[float | None], ys: Sequence[float | None]) -> None:
     x, y = np.array(xs, float), np.array(ys, float)  # None becomes NaN, which leaves a gap
-    axes.plot(x, y, label=LABELS[name], markersize=4.5, **_STYLES[name])
+    label = LABELS[name]
+    if name == "adaptive" and (y == 0).any():  # a logarithmic axis has no place for 0
+        edge, color = axes.get_xaxis_transform(), _STYLES[name]["color"]
+        axes.plot(x[y == 0], y[y == 0], "*", color=color, transform=edge, clip_on=False)
+        y, label = np.where(y == 0, np.nan, y), f"{label}\n(on the axis: 0)"
+    axes.plot(x, y, label=label, markersize=4.5, **_STYLES[name])
 
 
 def _logarithmic(axes: Axes, which: str) -> None:
@@ -78,9 +84,9 @@ def _logarithmic(axes: Axes, which: str) -> None:
 
 def _over_time(found: OverTime) -> Figure:
     figure, (jaccard, common) = _panels(2)
-    for name, course in found.methods.items():
-        _line(jaccard, name, found.events, [score.rmse for score in course.moments])
-        _line(common, name, found.events, [score.aape for score in course.moments])
+    for name, scores in found.methods.items():
+        _line(jaccard, name, found.events, [each.rmse for each in scores.moments])
+        _line(common, name, found.events, [each.aape for each in scores.moments])
     for axes, title in ((jaccard, "ARMSE of Jaccard"), (common, "AAPE of the common items")):
         axes.set(title=title, xlabel="events")
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))

@@ -33,7 +33,9 @@ class UpdateTime:
     ratios: dict[str, list[float]]  # to the paper's sketch at k = 100
 
 
-def update_time(stream: Stream, users: I64, runs: int, tell: Callable[[str], None]) -> UpdateTime:
+def update_time(
+    stream: Stream, users: I64, runs: int, progress: Callable[[str], None]
+) -> UpdateTime:
     """Time the events of these users. A round covers every case, so all share any slow spell."""
     events = _repeated(stream.take(np.isin(stream.users, users)))
     names = (*BASELINES, *SKETCHES)
@@ -41,7 +43,7 @@ def update_time(stream: Stream, users: I64, runs: int, tell: Callable[[str], Non
         _time(name, events, 1)
     rounds = []
     for run in range(runs):
-        tell(f"round {run + 1} of {runs}")
+        progress(f"round {run + 1} of {runs}")
         rounds.append({(name, k): _time(name, events, k) for k in KS for name in names})
     times = {name: [median(each[name, k] for each in rounds) for k in KS] for name in names}
     unit = times["paper"][KS.index(REGISTERS)]

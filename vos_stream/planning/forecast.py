@@ -16,10 +16,13 @@ from vos_stream.sketch.estimator import Side, estimate
 from vos_stream.sketch.geometry import geometry_of
 from vos_stream.sketch.jit import F64, I64
 from vos_stream.sketch.params import Params
+from vos_stream.sketch.runs import FOLD
 
 SIZE_SPREAD = 1.5  # the deviation of ln(set size), assumed where there is no sample
 USER_BYTES = 33  # in the user table, beside the id's text
-PACKED_USER_BYTES = 9
+_BLOCK_BYTES = {"packed": 9, "adaptive": 10}  # a user's, beside what their block holds
+_INDEX_BYTES = 4.5  # for each edge of a light user
+_TABLE_BYTES = {"exact": 12.5, "rows": 27}  # an entry; they move within 9 to 16, and 23 to 32
 _GROWTH_SLACK = 1.1  # arrays grow by a fifth, so on average a tenth is unused
 _ARENA_SLACK = 1.15  # block sizes are rounded up, and the arena keeps room to grow
 _PAIRS = 10_000
@@ -30,23 +33,28 @@ _NORMAL /= _NORMAL.std()
 @dataclass(frozen=True, eq=False)
 class Workload:
     sizes: I64  # of sets
-    holders: F64  # how many users have a set of each size
+    frequencies: F64  # how many users have a set of each size
     pairs: Pairs  # like those that will be asked about
     id_bytes: float  # of a user's id
     item_bytes: float  # what exact sets would need for an edge
 
     @property
     def users(self) -> int:
-        return round(float(self.holders.sum()))
+        return round(float(self.frequencies.sum()))
 
     @property
     def edges(self) -> int:
-        return max(round(float(self.holders @ self.sizes)), 1)
+        return max(round(float(self.frequencies @ self.sizes)), 1)
+
+    @property
+    def folded_edges(self) -> int:
+        """Those of the users whom the adaptive store folds."""
+        return round(float(self.frequencies @ (self.sizes * (self.sizes >= FOLD))))
 
     def scaled_to(self, users: int | None, edges: int | None) -> Self:
         """More users of the same kinds: enough to reach whichever count is given."""
         factor = users / self.users if users else (edges or self.edges) / self.edges
-        return replace(self, holders=self.holders * factor)
+        return replace(self, frequencies=self.frequencies * factor)
 
     @classmethod
     def sampled(cls, graph: Graph, pairs: Pairs | None = None) -> Self:
@@ -60,8 +68,8 @@ class Workload:
                 f"No two users with {TYPICAL_ITEMS} items or more share an item in this file. "
                 "Give a larger sample, or say with --set-size which users you will compare."
             )
-        sizes, holders = np.unique(sets.sizes, return_counts=True)
-        return cls(sizes, holders.astype(float), pairs, graph.id_bytes, graph.item_bytes)
+        sizes, frequencies = np.unique(sets.sizes, return_counts=True)
+        return cls(sizes, frequencies.astype(float), pairs, graph.id_bytes, graph.item_bytes)
 
     @classmethod
     def assumed(
@@ -76,15 +84,15 @@ class Workload:
         # Split between the two nearest whole sizes, which keeps the mean.
         above = sizes % 1
         whole = np.concatenate([sizes, sizes + 1]).astype(np.int64)
-        holders = users * np.concatenate([shares * (1 - above), shares * above])
+        frequencies = users * np.concatenate([shares * (1 - above), shares * above])
         if pairs is None:
-            pairs = _assumed_pairs(whole, holders)
-        return cls(whole, holders, pairs, id_bytes, item_bytes)
+            pairs = _assumed_pairs(whole, frequencies)
+        return cls(whole, frequencies, pairs, id_bytes, item_bytes)
 
 
-def _assumed_pairs(sizes: I64, holders: F64) -> Pairs:
+def _assumed_pairs(sizes: I64, frequencies: F64) -> Pairs:
     """Typical users with one item in common. A larger set is likelier to overlap another."""
-    chances = holders * np.sqrt(sizes) * (sizes >= TYPICAL_ITEMS)
+    chances = frequencies * np.sqrt(sizes) * (sizes >= TYPICAL_ITEMS)
     if not chances.any():
         return pair_of_size(TYPICAL_ITEMS, 0)
     rng = np.random.default_rng(0)
@@ -112,12 +120,12 @@ def _layers(params: Params, sizes: I64) -> tuple[I64, F64]:
 def _noise(workload: Workload, params: Params) -> tuple[float, float]:
     """What `SharedStore.noise` will report. Users' words fall on the array's at random, so two
     bits of one word are flipped together as often as two bits of a user's word are both ones."""
-    if params.store == "packed":
+    if params.store != "shared":
         return NO_NOISE
     positions, filled = _layers(params, workload.sizes)
     bits = 8 * params.memory
-    clarity = math.exp(-2 * (workload.holders @ filled @ positions) / bits)
-    together = 4 * float(workload.holders @ filled**2 @ positions) / bits
+    clarity = math.exp(-2 * (workload.frequencies @ filled @ positions) / bits)
+    together = 4 * float(workload.frequencies @ filled**2 @ positions) / bits
     return clarity, clarity**2 * math.expm1(min(together, 100))
 
 
@@ -139,6 +147,8 @@ def jaccard_rmse(workload: Workload, params: Params) -> float:
     crossed = tallies(n_u + n_v - 2 * pairs.common, noise[0] ** 2)
     most = np.minimum(n_u, n_v)
     deviation = np.minimum(estimate(params, u, v, crossed).deviation, 100.0 * most)
+    if params.store == "adaptive":
+        deviation[np.maximum(n_u, n_v) < FOLD] = 0
     answers = np.clip(pairs.common + np.outer(_NORMAL, deviation), 0, most)
     return float(np.sqrt(np.mean((pairs.jaccard(answers) - pairs.jaccard(pairs.common)) ** 2)))
 
@@ -151,6 +161,21 @@ def store_bytes(workload: Workload, params: Params) -> int:
     if params.store == "shared":
         return params.memory
     positions, filled = _layers(params, workload.sizes)
-    entries = CELL * np.ceil(np.minimum(filled @ positions, BITMAP) / CELL)
-    blocks = 2 * _ARENA_SLACK * float(workload.holders @ entries)
-    return round(blocks + PACKED_USER_BYTES * workload.users)
+    entries = np.minimum(filled @ positions, BITMAP)
+    if params.store == "adaptive":  # a fingerprint takes two
+        entries = np.where(workload.sizes < FOLD, 2 * workload.sizes, entries)
+    blocks = 2 * _ARENA_SLACK * float(workload.frequencies @ (CELL * np.ceil(entries / CELL)))
+    return round(blocks + _BLOCK_BYTES[params.store] * workload.users)
+
+
+def filter_bytes(workload: Workload, params: Params) -> int:
+    """Of a filter that grows with the graph. The adaptive store's light users need no `exact`."""
+    only_folded = (params.store, params.repeats) == ("adaptive", "exact")
+    entries = workload.folded_edges if only_folded else workload.edges
+    return round(_TABLE_BYTES.get(params.repeats, 0) * entries)
+
+
+def index_bytes(workload: Workload, params: Params) -> int:
+    """Of the index that the adaptive store builds at the first search."""
+    light_edges = workload.edges - workload.folded_edges
+    return round(_INDEX_BYTES * light_edges) if params.store == "adaptive" else 0

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from vos_stream.errors import VosError
 from vos_stream.planning import forecast
@@ -13,25 +13,26 @@ from vos_stream.units import format_size
 WORKER_BASE_BYTES = 400 << 20  # the interpreter, the kernels and the Kafka clients' buffers
 WORKER_EVENTS_PER_SECOND = 500_000  # with one JSON event a message
 
+SEARCH_STORE = "adaptive"  # the others list chance matches, and read every user
 MOST_BETA = 0.04  # under the 0.05 at which the supplied alert fires
 _BUSY_SHARE = 0.5  # a worker needs the rest of its speed to catch up after a restart
 _LARGEST_SHARD = 1 << 30  # it bounds the time of a checkpoint and of a restore
-_EXACT_FILTER_BYTES = 12.5  # a live edge; it moves between 9 and 16
 # What --memory may be: sizes that are short to write, at most an eighth apart, up to its limit.
 _MEMORIES = [steps << shift for shift in range(10, 39) for steps in range(8, 16)] + [1 << 42]
 
 
 @dataclass(frozen=True)
-class Needs:
+class Requirements:
     error: float  # the tolerable Jaccard RMSE
     events_per_second: int
     worker_memory: int
-    repeats: str
+    repeats: str | None  # None is each store's default
     store: str | None  # None leaves the choice to the plan
+    search: bool
 
 
 @dataclass(frozen=True)
-class Option:
+class StorePlan:
     """A store at the least memory that meets the error or, if none does, near its best."""
 
     store: str
@@ -45,6 +46,7 @@ class Option:
     partitions: int
     workers: int
     worker_bytes: int  # each, at its peak during a checkpoint
+    index_bytes: int  # 0 unless there will be searches
 
 
 @dataclass(frozen=True)
@@ -52,21 +54,25 @@ class Plan:
     users: int
     edges: int
     tolerable_error: float
-    options: list[Option]
+    options: list[StorePlan]
     exact_bytes: int  # plain arrays of items, which need no repeat filter
-    recommended: Option | None  # None if no allowed store meets the error
+    recommended: StorePlan | None  # None if no allowed store meets the error
     command: str | None
     notes: list[str]
+    for_search: StorePlan  # what to run if there will be searches, whatever was asked
 
 
-def make_plan(workload: Workload, needs: Needs) -> Plan:
-    options = [_option(workload, needs, store) for store in STORES]
-    allowed = [each for each in options if each.meets_error and needs.store in (None, each.store)]
+def make_plan(workload: Workload, needs: Requirements) -> Plan:
+    options = [_store_plan(workload, needs, store) for store in STORES]
+    wanted = needs.store or (SEARCH_STORE if needs.search else None)
+    allowed = [each for each in options if each.meets_error and wanted in (None, each.store)]
     best = min(allowed, key=lambda each: each.total_bytes, default=None)
     exact = round(workload.item_bytes * workload.edges) + forecast.user_table_bytes(workload)
     command = _command(best, needs) if best else None
     notes = _notes(options, best, exact, needs)
-    return Plan(workload.users, workload.edges, needs.error, options, exact, best, command, notes)
+    for_search = _store_plan(workload, replace(needs, search=True), SEARCH_STORE)
+    users, edges = workload.users, workload.edges
+    return Plan(users, edges, needs.error, options, exact, best, command, notes, for_search)
 
 
 def _array_size(workload: Workload, error: float) -> int:
@@ -84,24 +90,29 @@ def _array_size(workload: Workload, error: float) -> int:
     return _MEMORIES[min(at, len(_MEMORIES) - 1)]
 
 
-def _option(workload: Workload, needs: Needs, store: str) -> Option:
-    params = Params(store)
+def _store_plan(workload: Workload, needs: Requirements, store: str) -> StorePlan:
+    params = Params(store, repeats=needs.repeats or "")
     if store == "shared":
-        params = Params(store, _array_size(workload, needs.error))
+        params = replace(params, memory=_array_size(workload, needs.error))
     error, beta = forecast.jaccard_rmse(workload, params), forecast.beta(workload, params)
     bits, users = forecast.store_bytes(workload, params), forecast.user_table_bytes(workload)
-    exact_filter = round(_EXACT_FILTER_BYTES * workload.edges) if needs.repeats == "exact" else 0
-    recent_filter = params.repeat_memory if needs.repeats == "recent" else 0
-    workers, partitions = _spread(bits + users + exact_filter, recent_filter, needs)
-    filters = exact_filter + partitions * recent_filter
-    total = bits + users + filters
+    table = forecast.filter_bytes(workload, params)
+    index = forecast.index_bytes(workload, params) if needs.search else 0
+    recent_filter = params.repeat_memory if params.repeats == "recent" else 0
+    state = bits + users + table + index
+    workers, partitions = _workers_and_partitions(state, recent_filter, needs)
+    filters, total = table + partitions * recent_filter, state + partitions * recent_filter
     # While it checkpoints, a worker holds a copy of one shard.
     peak = WORKER_BASE_BYTES + (partitions // workers + 1) * total // partitions
     meets = error <= needs.error and beta <= MOST_BETA
-    return Option(store, meets, error, beta, bits, users, filters, total, partitions, workers, peak)
+    return StorePlan(
+        store, meets, error, beta, bits, users, filters, total, partitions, workers, peak, index
+    )
 
 
-def _spread(state: int, each_partition: int, needs: Needs) -> tuple[int, int]:
+def _workers_and_partitions(
+    state: int, each_partition: int, needs: Requirements
+) -> tuple[int, int]:
     """Workers and partitions. Each worker gets two or more, so that workers can be doubled."""
     room, least = needs.worker_memory - WORKER_BASE_BYTES, 16 * Params.repeat_memory
     if room < least:
@@ -117,11 +128,11 @@ def _spread(state: int, each_partition: int, needs: Needs) -> tuple[int, int]:
     return workers, workers * max(math.ceil(shards / workers), 2)
 
 
-def _command(option: Option, needs: Needs) -> str:
+def _command(option: StorePlan, needs: Requirements) -> str:
     words = ["vos run --store", option.store]
     if option.store == "shared":
         words += "--memory", _exactly(option.store_bytes)
-    if needs.repeats != Params.repeats:
+    if needs.repeats and needs.repeats != Params(option.store).repeats:
         words += "--repeats", needs.repeats
     return " ".join([*words, "--create-topics --partitions", str(option.partitions)])
 
@@ -131,7 +142,9 @@ def _exactly(size: int) -> str:
     return f"{size // 1024**power}{' KMGT'[power]}iB"
 
 
-def _notes(options: list[Option], best: Option | None, exact: int, needs: Needs) -> list[str]:
+def _notes(
+    options: list[StorePlan], best: StorePlan | None, exact: int, needs: Requirements
+) -> list[str]:
     meeting = [each for each in options if each.meets_error]
     if not meeting:
         closest = min(options, key=lambda each: each.error)
@@ -141,12 +154,12 @@ def _notes(options: list[Option], best: Option | None, exact: int, needs: Needs)
         ]
     if not best:
         return [
-            f"The {needs.store} store cannot meet an error of {needs.error:g} at any size. "
-            f"The {meeting[0].store} store can: leave out --store."
+            f"The {needs.store or SEARCH_STORE} store cannot meet an error of {needs.error:g} "
+            f"at any size. The {meeting[0].store} store can: leave out --store."
         ]
-    if exact <= best.total_bytes:
+    if exact <= best.total_bytes - best.index_bytes:  # exact sets would need an index too
         return [
             f"Exact sets are cheaper here: about {format_size(exact)} as plain arrays, against "
-            f"{format_size(best.total_bytes)}, and with no error."
+            f"{format_size(best.total_bytes - best.index_bytes)}, and with no error."
         ]
     return []

@@ -34,9 +34,9 @@ class Report:
     update_time: UpdateTime | None = None
 
 
-def evaluate(graph: Graph, protocol: Protocol, tell: Callable[[str], None]) -> Report:
+def evaluate(graph: Graph, protocol: Protocol, progress: Callable[[str], None]) -> Report:
     def about(part: str) -> Callable[[str], None]:
-        return lambda step: tell(f"{part}: {step}")
+        return lambda step: progress(f"{part}: {step}")
 
     rng, users, seeds = np.random.default_rng(0), len(graph.names), protocol.seeds
     ever = Sets(np.unique(graph.stream.edges), users)
@@ -57,11 +57,11 @@ def evaluate(graph: Graph, protocol: Protocol, tell: Callable[[str], None]) -> R
                 "If the columns are the other way round, give --user-column."
             )
         else:
-            progress = about("Mass deletions")
-            report.mass_deletions = over_time(graph, dynamic, tracked, protocol, progress)
+            steps = about("Mass deletions")
+            report.mass_deletions = over_time(graph, dynamic, tracked, protocol, steps)
             if graph.has_deletions:
-                progress = about("The file's deletions")
-                report.own_deletions = over_time(graph, graph.stream, tracked, protocol, progress)
+                steps = about("The file's deletions")
+                report.own_deletions = over_time(graph, graph.stream, tracked, protocol, steps)
 
     if "memory" in protocol.parts:
         if report.edges:

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from vos_stream.evaluation.by_memory import LARGEST_USERS, ByMemory, Setting
+from vos_stream.evaluation.by_memory import LARGEST_USERS, ByMemory, Measurement
+from vos_stream.evaluation.experiments import Report
 from vos_stream.evaluation.methods import REGISTERS, Score
 from vos_stream.evaluation.over_time import TRACKED_USERS, OverTime
-from vos_stream.evaluation.report import Report
 from vos_stream.evaluation.timing import UpdateTime
 from vos_stream.evaluation.truth import TYPICAL_ITEMS
 from vos_stream.units import format_size
@@ -19,6 +19,7 @@ LABELS = {
     "paper": "VOS, paper",
     "default": "VOS, default",
     "packed": "VOS, packed",
+    "adaptive": "VOS, adaptive",
 }
 _GROUPS = ("largest", "typical")
 
@@ -64,22 +65,22 @@ def _cells(score: Score) -> list[str]:
 def _over_time(title: str, found: OverTime) -> Table:
     return Table(
         f"{title}.\nPairs among the {TRACKED_USERS:,} largest users: {found.pairs:,}. "
-        f"All but packed get {format_size(found.memory_bytes)} (k = {REGISTERS}).\n"
+        f"All but packed and adaptive get {format_size(found.memory_bytes)} (k = {REGISTERS}).\n"
         "Scores cover the pairs that share an item at the moment; the last column covers all.",
         ["Method", "ARMSE, mean", "AAPE, mean", "ARMSE, end", "AAPE, end", "ARMSE, all"],
         [
             [
                 LABELS[name],
-                *_cells(course.mean),
-                *_cells(course.end),
-                _shown(course.all_tracked.rmse, ".4f"),
+                *_cells(scores.mean),
+                *_cells(scores.end),
+                _shown(scores.all_tracked.rmse, ".4f"),
             ]
-            for name, course in found.methods.items()
+            for name, scores in found.methods.items()
         ],
     )
 
 
-def _named(setting: Setting) -> list[str]:
+def _named(setting: Measurement) -> list[str]:
     return [LABELS[setting.method], _shown(setting.array_bytes, "d")]
 
 
