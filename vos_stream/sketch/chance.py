@@ -11,6 +11,7 @@ from vos_stream.sketch.jit import F64
 from vos_stream.sketch.params import Params
 
 _TOLERATED = 0.04  # the share of a list that chance may be expected to fill
+_NEGLIGIBLE = 0.15  # expected false hits that never warrant a warning, however short the list
 
 
 def warning(
@@ -24,7 +25,7 @@ def warning(
     """
     # A candidate is listed whatever it scores, so only an interval above zero claims a match.
     chances = hits.chance[hits.low > 0] if given else hits.chance
-    if _by_chance(chances, users) > _TOLERATED * len(chances):
+    if _by_chance(chances, users) > max(_TOLERATED * len(chances), _NEGLIGIBLE):
         remedy = "use the adaptive store, which searches exactly"
         if params.store == "adaptive":
             remedy = "raise min_common, or check these hits against your own data"

@@ -106,8 +106,8 @@ def estimate(params: Params, u: Side, v: Side, crossed: I32) -> Estimates:
     if params.paper:
         _paper(params.k, crossed, *users, found)
     else:
-        layers = geometry.bounds, geometry.shares, np.zeros((2, geometry.layers, 3))
-        _layered(*layers, u.tallies, v.tallies, crossed, *users, found)
+        scratch, tallies = np.zeros((2, geometry.layers, 3)), (u.tallies, v.tallies, crossed)
+        _layered(geometry.bounds, geometry.shares, scratch, *tallies, *users, found)
     common, deviation, low, high, chance = found
     beta = (1 - np.minimum(u.noise[:, CLARITY], v.noise[:, CLARITY])) / 2
     valid = consistent(params, u.tallies, u.counts) & consistent(params, v.tallies, v.counts)

@@ -1,0 +1,66 @@
+"""A list that chance may have filled carries a warning, and other lists can be trusted."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+from vos_stream import Sketch, VosWarning
+from vos_stream.evaluation.synthetic import follow_graph
+from vos_stream.sketch.criteria import MEASURES
+
+NOISY = {"shared": {}, "paper": {"paper": True}, "packed": {"store": "packed"}}
+
+
+def searched(sketch, user, **options):
+    with warnings.catch_warnings(record=True) as issued:
+        warnings.simplefilter("always")
+        return sketch.similar(user, id_type=int, **options), bool(issued)
+
+
+def strangers(users, items, **settings):
+    sketch = Sketch(repeats="off", **settings)
+    sketch.update(np.arange(users).repeat(items), np.arange(users * items))
+    return sketch
+
+
+@pytest.mark.parametrize("name", NOISY)
+@pytest.mark.parametrize("by", MEASURES)
+def test_a_list_of_strangers_has_a_warning_with_the_remedy(name, by):
+    sketch = strangers(500, 60, **NOISY[name])
+    with pytest.warns(VosWarning, match="may share nothing.*use the adaptive store"):
+        assert sketch.similar(0, by=by)
+
+
+def test_the_best_of_many_strangers_given_as_candidates_has_a_warning():
+    with pytest.warns(VosWarning, match="may share nothing"):
+        strangers(5000, 10, store="packed").similar(0, candidates=range(5000))
+
+
+def test_folded_strangers_bring_a_warning_on_the_adaptive_store():
+    with pytest.warns(VosWarning, match="adaptive store; raise min_common"):
+        strangers(20, 3000, store="adaptive").similar(0)
+
+
+@pytest.mark.parametrize("settings", [*NOISY.values(), {"store": "adaptive"}], ids=str)
+@pytest.mark.parametrize("by", MEASURES)
+def test_a_small_clean_sketch_has_no_warning(settings, by):
+    sketch = Sketch(**settings)
+    for user, items in enumerate(["abcdefgh", "abcdexyz", "hijklmno", "pqr", "stuvw"]):
+        sketch.update([user] * len(items), list(items))
+    hits, warned = searched(sketch, 0, by=by)
+    assert ([hit.other for hit in hits], warned) == ([1, 2], False)
+    assert not searched(sketch, 0, by=by, candidates=range(5))[1]
+
+
+@pytest.mark.parametrize("store", ["shared", "packed"])
+def test_lists_with_no_warning_hold_few_hits_that_share_nothing(store):
+    (users, items), sketch = follow_graph(2000, 20_000), Sketch("4MiB", store=store)
+    sketch.update(users, items)
+    sets = {user: set(items[users == user].tolist()) for user in np.unique(users).tolist()}
+    false = {False: [], True: []}
+    for number, user in enumerate(sorted(sets, key=lambda user: -len(sets[user]))[:1200:8]):
+        hits, warned = searched(sketch, user, by=MEASURES[number % 4])
+        false[warned] += [sets[user].isdisjoint(sets[hit.other]) for hit in hits]
+    assert len(false[False]) >= 20
+    assert np.mean(false[False]) <= 0.05 < np.mean(false[True])
