@@ -23,7 +23,7 @@ def main() -> None:
         type=Path,
         help="an edge list; speed is measured on the first, and search quality on each",
     )
-    parser.add_argument("--plot", type=Path, help="draw each ratio against its target")
+    parser.add_argument("--plot", type=Path, help="draw search, pairs and memory beside the peers")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(NAMES):
         parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")

@@ -2,6 +2,7 @@
 
 import sys
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -49,6 +50,46 @@ class Graph:
 
 def generated(users: int, edges: int) -> Graph:
     return Graph(f"generated, {edges:,} edges", *follow_graph(users, edges))
+
+
+def copies(graph: Graph, count: int) -> list[Graph]:
+    """Disjoint copies: more users, with the same neighbourhoods."""
+    step = int(max(graph.users.max(), graph.items.max())) + 1
+    return [Graph(graph.name, graph.users + n * step, graph.items + n * step) for n in range(count)]
+
+
+def joined(name: str, parts: list[Graph]) -> Graph:
+    order = np.random.default_rng(0).permutation(sum(map(len, parts)))
+    users, items = zip(*((part.users, part.items) for part in parts), strict=True)
+    return Graph(name, np.concatenate(users)[order], np.concatenate(items)[order])
+
+
+def with_celebrities(users: int) -> Graph:
+    """Communities, and a thousand items whose followers fall off from an eighth of all users."""
+    graph, rng = generated(users, 12 * users), np.random.default_rng(1)
+    followers = [rng.choice(users, users // 8 // rank, replace=False) for rank in range(1, 1001)]
+    items = graph.items.max() + 1 + np.repeat(np.arange(1000), list(map(len, followers)))
+    return joined("generated", [graph, Graph("", np.concatenate(followers), items)])
+
+
+def millions(graphs: list[Graph]) -> Iterator[tuple[str, list[Graph]]]:
+    """Each graph in enough copies for about a million users, and then a generated one."""
+    for graph in graphs:
+        count = {"soc-Slashdot0902": 13, "github-follows": 25}.get(graph.name)
+        count = count or round(1e6 / len(np.unique(graph.users)))
+        yield f"{count} x {graph.name}", copies(graph, count)
+    yield "generated, with celebrities", [with_celebrities(1_000_000)]
+
+
+def churn(graph: Graph, seed: int) -> tuple[Graph, Graph, Graph]:
+    """A tenth of the edges to unfollow, about as many new ones, and the edges that stay."""
+    rng = np.random.default_rng(seed)
+    edges, tenth = rng.permutation(graph.users << 32 | graph.items), len(graph) // 10
+    new = rng.choice(graph.users, tenth) << 32 | rng.choice(graph.items, tenth)
+    new.sort()
+    fresh = new[np.append(True, new[1:] != new[:-1]) & ~np.isin(new, edges, assume_unique=True)]
+    parts = edges[:tenth], fresh, edges[tenth:]
+    return tuple(Graph(graph.name, part >> 32, part & 0xFFFFFFFF) for part in parts)
 
 
 def load_graphs(paths: list[Path] | None) -> list[Graph]:

@@ -46,6 +46,7 @@ def _updates(graph: Graph, report: Report) -> None:
         contenders = {
             "vos, default": partial(update_seconds, ours),
             "vos, packed": partial(update_seconds, ours, store="packed"),
+            "vos, adaptive": partial(update_seconds, ours, store="adaptive"),
             **{name: partial(peer_seconds, theirs, peer) for name, peer in PEERS.items()},
         }
         # Far the slowest, so it gets a tenth of each batch and its time is scaled up.
@@ -62,7 +63,7 @@ def _pairs(graph: Graph, report: Report) -> None:
     pairs, sets = graph.pairs(100_000), graph.sets
     listed = pairs.T.tolist()
     contenders = {"Python sets": lambda: [len(sets[u] & sets[v]) for u, v in listed]}
-    for store in ("shared", "packed"):
+    for store in ("shared", "packed", "adaptive"):
         sketch = Sketch(store=store)
         sketch.update(graph.users, graph.items)
         contenders[f"vos, {store}"] = partial(sketch.similarities, *pairs)

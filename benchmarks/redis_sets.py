@@ -3,6 +3,8 @@
 import shutil
 import subprocess
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -16,22 +18,27 @@ from tests.support.waiting import free_port, wait_for
 from vos_stream import Sketch
 
 
-def run(graphs: list[Graph], report: Report) -> None:
+@contextmanager
+def redis_client() -> Iterator[redis.Redis]:
     if not shutil.which("redis-server"):
-        print("\nSkipped the Redis comparison: install redis-server.")
-        return
+        raise SystemExit("This benchmark needs redis-server.")
     port = free_port()
     command = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
     server = spawn(command, stdout=subprocess.DEVNULL)
     try:
         client = redis.Redis("127.0.0.1", port)
         wait_for(partial(_answers, client), "Redis")
+        yield client
+    finally:
+        end(server)
+
+
+def run(graphs: list[Graph], report: Report) -> None:
+    with redis_client() as client:
         graph, rows = graphs[0], []
         pairs = graph.pairs(20_000).tolist()
         rows += _compare(client, "integer", graph.users.tolist(), graph.items.tolist(), pairs)
         rows += _compare(client, "text", *graph.texts(), [[f"user{u}" for u in p] for p in pairs])
-    finally:
-        end(server)
     headings = ["Store", "Ids", "Bytes an edge", "Pairs/s in a batch", "One pair, µs"]
     report.table(f"Against Redis sets ({graph.name})", headings, rows)
 
@@ -66,8 +73,9 @@ def _compare(
 
     batched = {"Redis": pipelined}
     single = {"Redis": lambda: [client.sintercard(2, pair) for pair in listed[:1000]]}
-    for name, store in (("vos, packed", "packed"), ("vos, shared at 16 B an edge", "shared")):
-        sketch = Sketch(16 * len(users), store=store, repeats="off")
+    for store in ("adaptive", "packed"):
+        name = f"vos, {store}"
+        sketch = Sketch(store=store, repeats="off")
         sketch.update(users, items)
         sizes[name], batched[name] = sketch.nbytes, partial(sketch.similarities, *pairs)
         single[name] = lambda sketch=sketch: [sketch.similarity(*pair) for pair in listed[:1000]]

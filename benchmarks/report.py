@@ -48,6 +48,11 @@ class Ratio:
 class Report:
     def __init__(self) -> None:
         self._ratios: list[Ratio] = []
+        self._charts: dict[str, Mapping[str, float]] = {}
+
+    def chart(self, title: str, bars: Mapping[str, float]) -> None:
+        """One panel of the plot. The first bar is ours, and shorter is better."""
+        self._charts[title] = bars
 
     def table(self, title: str, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         lines = [headings, ["---"] * len(headings), *rows]
@@ -81,17 +86,18 @@ class Report:
     def _draw(self, path: Path) -> None:
         from matplotlib.figure import Figure
 
-        figure = Figure(figsize=(9, 0.28 * len(self._ratios) + 1), layout="constrained")
-        axes, ratios = figure.subplots(), self._ratios[::-1]
-        colours = ["tab:blue" if ratio.headroom >= 1 else "tab:red" for ratio in ratios]
-        widths = [ratio.headroom - 1 for ratio in ratios]
-        axes.barh([ratio.work for ratio in ratios], widths, left=1, color=colours)
-        axes.axvline(1, color="black", linewidth=1)
-        axes.set_xscale("log", base=2)
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.set_xlabel("Times better than the target (1 is just met)")
-        axes.margins(y=0.01)
-        figure.savefig(path, dpi=90)
+        heights = [len(bars) for bars in self._charts.values()]
+        figure = Figure(figsize=(8, 0.3 * sum(heights) + 0.5 * len(heights)), layout="constrained")
+        panels = figure.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+        for axes, (title, bars) in zip(panels, self._charts.items(), strict=True):
+            colours = ["tab:blue", *["silver"] * (len(bars) - 1)]
+            drawn = axes.barh(list(bars), list(bars.values()), color=colours)
+            axes.bar_label(drawn, [_cell(value) for value in bars.values()], padding=3)
+            axes.set_title(title, loc="left", fontsize=10, fontweight="bold")
+            axes.set(xticks=[], frame_on=False, xmargin=0.1)
+            axes.tick_params(length=0)
+            axes.invert_yaxis()
+        figure.savefig(path, dpi=100)
 
 
 def _cell(value: object) -> str:

@@ -1,75 +1,99 @@
-"""How many of the ten users that a search returns are truly among the ten best."""
+"""At a million users: how many of a search's ten hits are truly among the ten best."""
 
-from collections import Counter, defaultdict
+import warnings
 
 import numpy as np
 
-from benchmarks.graphs import Graph
+from benchmarks.graphs import Graph, churn, joined, millions
+from benchmarks.peers.searches import TOP, SparseProduct, measure
 from benchmarks.report import Report
-from vos_stream import Sketch
+from vos_stream import Sketch, VosWarning
+from vos_stream.sketch.criteria import MEASURES
+from vos_stream.sketch.runs import FOLD
 
-QUERIES, TOP, NEAR = 100, 10, 0.005
+TYPICAL, SPREAD, PARTITIONS, PAIRS = 1000, 300, 12, 100_000
+
+
+def lived_in(parts: list[Graph], shards: int = 1, **settings: object) -> tuple[Sketch, Graph]:
+    """A sketch whose index was live while a tenth of the edges changed, and the graph now."""
+    gone, new, kept = zip(*map(churn, parts, range(len(parts))), strict=True)
+    sketches = [Sketch(**{"store": "adaptive", **settings}) for _ in range(shards)]
+    for graphs, follow in ((parts, True), (gone, False), (new, True)):
+        graph = joined("", list(graphs))
+        # At random, but an edge keeps its shard, as a table's row does.
+        shard = ((graph.users << 32 | graph.items) * 0x2545F4914F6CDD1D >> 40) % shards
+        for number, sketch in enumerate(sketches):
+            sketch.update(graph.users[shard == number], graph.items[shard == number], follow)
+            if "store" not in settings:
+                sketch.similar(0)
+    whole = Sketch._combined([s._state for s in sketches]) if shards > 1 else sketches[0]
+    return whole, joined("", [*kept, *new])
+
+
+def typical(truth: SparseProduct, count: int) -> list[int]:
+    users = np.flatnonzero(truth.sizes >= 5)
+    return np.random.default_rng(0).choice(users, count, replace=False).tolist()
+
+
+def right_share(truth: SparseProduct, users: list[int], search, measures=MEASURES) -> list[float]:
+    """A hit is right if its true score is no lower than the true tenth best. A gap is wrong."""
+    right, places = np.zeros(len(measures)), np.zeros(len(measures))
+    for user in users:
+        others, common = truth.overlaps(user)
+        for n, by in enumerate(measures):
+            scores = measure(by, common, truth.sizes[user], truth.sizes[others])
+            tenth = np.partition(scores, -TOP)[-TOP] if len(scores) > TOP else 0
+            hits = search(user, by)
+            right[n] += np.isin(hits, others[scores >= tenth - 1e-12]).sum()
+            places[n] += max(min(TOP, len(scores)), len(hits))
+    return (right / places).tolist()
+
+
+def searcher(sketch: Sketch):
+    return lambda user, by: [hit.other for hit in sketch.similar(user, TOP, by=by, id_type=int)]
 
 
 def run(graphs: list[Graph], report: Report) -> None:
-    rows, limits = [], []
-    for graph in graphs:
-        rng = np.random.default_rng(0)
-        typical = sorted(user for user, items in graph.sets.items() if len(items) >= 5)
-        for kind, pool in (("largest", graph.largest()), ("typical", typical)):
-            users = rng.choice(pool, QUERIES, replace=False).tolist()
-            truth = _jaccards(graph.sets, users)
-            packed = _search(graph, users, store="packed")
-            shared = [_search(graph, users, memory=size * len(graph)) for size in (4, 16, 64)]
-            shares = [_share(packed, truth), _share(packed, truth, NEAR)]
-            rows.append(
-                [
-                    graph.name,
-                    kind,
-                    *(f"{s:.1%}" for s in shares + [_share(h, truth) for h in shared]),
-                ]
-            )
-            ideal = [
-                _share(_collisions_only(graph, users, bits), truth) for bits in (16, 18, 20, 22)
-            ]
-            limits.append([graph.name, kind, *(f"{share:.1%}" for share in ideal)])
-            report.at_least(f"packed search: true hits, {graph.name[:12]}, {kind}", shares[0], 0.95)
-    headings = ["Graph", "Users", "Packed", f"Packed, within {NEAR}", "Shared, 4 B", "16 B", "64 B"]
-    report.table("Hits whose true Jaccard is no lower than the true tenth best", headings, rows)
-    title = "The same for exact sets of item hashes, whose only error is that hashes collide"
-    report.table(title, ["Graph", "Users", "16 bits", "18 bits", "20 bits", "22 bits"], limits)
+    warnings.simplefilter("ignore", VosWarning)
+    rows, pairs = [], []
+    for number, (name, parts) in enumerate(millions(graphs)):
+        sketch, graph = lived_in(parts)
+        truth = SparseProduct(graph.users, graph.items)
+        largest = np.argsort(-truth.sizes)[:1000].tolist()
+        cases = [
+            ("typical", sketch, typical(truth, TYPICAL), 0.99),
+            ("1,000 largest", sketch, largest, 0.95),
+            ("typical, spread", lived_in(parts, PARTITIONS)[0], typical(truth, SPREAD), 0.97),
+            ("typical, no filter", lived_in(parts, repeats="off")[0], typical(truth, SPREAD), None),
+        ]
+        for who, asked, users, target in cases:
+            shares = right_share(truth, users, searcher(asked))
+            rows.append([name, who, *(f"{share:.1%}" for share in shares)])
+            if target:
+                report.at_least(f"true hits, {name}, {who}", min(shares), target)
+        if number == 0:
+            for store, count in (("packed", 100), ("shared", 10)):
+                other = searcher(lived_in(parts, store=store, memory="256MiB")[0])
+                (share,) = right_share(truth, typical(truth, count), other, ["jaccard"])
+                rows.append([name, f"{count} typical, {store}", f"{share:.1%}", "", "", ""])
+        pairs.append(
+            [name, len(sketch.users()), len(graph), int(np.diff(truth.columns.indptr).max())]
+        )
+        pairs[-1].append(f"{(share := _exact_pairs(sketch, graph, truth)):.3%}")
+        report.at_least(f"exact light pairs, {name}", share, 0.999)
+    report.table("Hits truly among the ten best", ["Graph", "Users", *MEASURES], rows)
+    report.table("Light pairs", ["Graph", "Users", "Edges", "Top item", "Exact"], pairs)
 
 
-def _jaccards(sets: dict[int, set[int]], users: list[int]) -> dict[int, dict[int, float]]:
-    followers, jaccards = defaultdict(list), {}
-    for user, items in sets.items():
-        for item in items:
-            followers[item].append(user)
-    for user in users:
-        common = Counter(other for item in sets[user] for other in followers[item] if other != user)
-        jaccards[user] = {v: n / (len(sets[user]) + len(sets[v]) - n) for v, n in common.items()}
-    return jaccards
-
-
-def _search(graph: Graph, users: list[int], **settings: object) -> dict[int, list[int]]:
-    sketch = Sketch(repeats="off", **settings)
-    sketch.update(graph.users, graph.items)
-    return {user: [int(hit.other) for hit in sketch.similar(user, TOP)] for user in users}
-
-
-def _collisions_only(graph: Graph, users: list[int], bits: int) -> dict[int, list[int]]:
-    hashes = np.random.default_rng(bits).integers(1 << bits, size=graph.items.max() + 1)
-    jaccards = _jaccards(Graph("", graph.users, hashes[graph.items]).sets, users)
-    return {
-        user: sorted(found, key=found.get, reverse=True)[:TOP] for user, found in jaccards.items()
-    }
-
-
-def _share(
-    hits: dict[int, list[int]], truth: dict[int, dict[int, float]], slack: float = 0
-) -> float:
-    good = []
-    for user, others in hits.items():
-        tenth = [*sorted(truth[user].values(), reverse=True), *[0.0] * TOP][TOP - 1]
-        good += [truth[user].get(other, 0.0) >= tenth - slack for other in others]
-    return float(np.mean(good))
+def _exact_pairs(sketch: Sketch, graph: Graph, truth: SparseProduct) -> float:
+    """Pairs of light users who follow one item, so that each has something to count."""
+    rng = np.random.default_rng(0)
+    edges = rng.integers(len(graph), size=PAIRS)
+    users, items, starts = graph.users[edges], graph.items[edges], truth.columns.indptr
+    others = truth.columns.indices[rng.integers(starts[items], starts[items + 1])]
+    light = np.maximum(truth.sizes[users], truth.sizes[others]) < 0.85 * FOLD  # never folded
+    users, others = users[light], others[light]
+    common = np.asarray(truth.rows[users].multiply(truth.rows[others]).sum(axis=1)).ravel()
+    found = sketch.similarities(users, others)
+    sizes = (found.user_items == truth.sizes[users]) & (found.other_items == truth.sizes[others])
+    return float(np.mean((found.common == common) & sizes))

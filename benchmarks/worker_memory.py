@@ -2,7 +2,7 @@
 
 from benchmarks.cluster import PARTITIONS, caught_up, deployment, passes, real_kafka
 from benchmarks.graphs import Graph, generated
-from benchmarks.packed_memory import status
+from benchmarks.memory import status
 from benchmarks.report import Report
 from tests.support.waiting import wait_for
 from vos_stream.planning.sizing import WORKER_BASE_BYTES

@@ -159,6 +159,14 @@ def test_each_users_best_pairs_are_their_search(by):
         assert lists.get(user, []) == sketch.similar(user, 3, by=by)
 
 
+@pytest.mark.parametrize("by", MEASURES)
+def test_the_short_way_gives_the_list_of_the_general_steps(by):
+    sketch = adaptive(graph())
+    sharded = Sketch._combined([sketch._state, Sketch(store="adaptive")._state])
+    for user in [*sketch.users()[::30], "nobody"]:
+        assert sketch.similar(user, by=by) == sharded.similar(user, by=by)
+
+
 def test_identical_users_come_in_bounded_blocks():
     sketch = Sketch(store="adaptive")
     sketch.update(np.repeat(np.arange(1500), 3), np.tile(np.arange(3), 1500))

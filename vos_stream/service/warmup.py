@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from vos_stream.messages import batches
 from vos_stream.sketch.columns import texts
 from vos_stream.sketch.criteria import Criteria
 from vos_stream.sketch.digests import Digests
@@ -25,6 +26,8 @@ _EVERY_KERNEL = (
 
 def warm_up(params: Params | None = None) -> None:
     """Run what a worker with these parameters runs; with none, what any worker does."""
+    if params is None:  # a worker's applier warms up its own format
+        batches.warm_up()
     for each in [params] if params else _EVERY_KERNEL:
         _exercise(replace(each, memory=1 << 16, repeat_memory=64))
 

@@ -8,58 +8,42 @@ in the run or in the filter's table, but not in both. The table therefore has a 
 edges, and for a light user only the repeats that were not trusted and had to be applied.
 """
 
-from typing import NamedTuple, Self
+import time
+from contextlib import AbstractContextManager
+from typing import Self
 
 import numpy as np
 
 from vos_stream.sketch import arena
+from vos_stream.sketch.adaptive_kernels import (
+    DROPPED,
+    ENTERED_RUN,
+    LEFT_RUN,
+    Sets,
+    apply,
+    edge_keys,
+    locate,
+    write_runs,
+)
 from vos_stream.sketch.arena import (
     BITMAP,
-    CELL,
     ONES,
-    START,
-    flip_position,
-    is_full,
-    prefetch_block,
-    rank_in,
-    splice,
 )
 from vos_stream.sketch.arrays import Arrays, fetch, require, with_room
 from vos_stream.sketch.geometry import Geometry
-from vos_stream.sketch.index import Index
+from vos_stream.sketch.index import EVERY_ROW, Index
 from vos_stream.sketch.jit import (
-    AHEAD,
     I64,
-    U8,
-    U16,
     U32,
     U64,
     Bools,
-    i64,
-    kernel,
-    prefetch,
-    scale,
-    u64,
 )
 from vos_stream.sketch.packed import MERGE_ROWS, PackedStore
-from vos_stream.sketch.repeats import ExactFilter, edge_key, refuse_overlap, slot_of, toggle
+from vos_stream.sketch.repeats import ExactFilter, refuse_overlap
 from vos_stream.sketch.runs import FOLD, Runs, odd_ones
-from vos_stream.sketch.users import COUNT, KEY, UserTable
+from vos_stream.sketch.users import UserTable
 
-# What became of an event. The first three are what `Index.note` takes.
-_ELSEWHERE, _ENTERED_RUN, _LEFT_RUN, _DROPPED = range(4)
 _NO_TABLE = np.zeros(0, np.uint64)
-
-
-class Sets(NamedTuple):
-    """The store's arrays, for a kernel. `runs` is the arena again, in 32-bit entries."""
-
-    arena: U16
-    runs: U32
-    blocks: U32
-    folded: Bools
-    users: I64
-    table: U64
 
 
 class AdaptiveStore(PackedStore):
@@ -87,7 +71,7 @@ class AdaptiveStore(PackedStore):
     def runs(self, rows: I64) -> Runs:
         """These rows' runs where they lie, which holds until the next update."""
         starts, ends = np.empty((2, len(rows)), np.int64)
-        _locate(self._blocks, self._folded, rows, starts, ends)
+        locate(self._blocks, self._folded, rows, starts, ends)
         return Runs(self._arena.view(np.uint32), starts, ends, self._folded[rows])
 
     def copy_runs(self, rows: I64) -> Runs:
@@ -102,7 +86,7 @@ class AdaptiveStore(PackedStore):
         while done < len(rows):
             room = len(self._exact.table) * 7 // 8 - self._exact.size if self._exact else 1
             events, first = (rows, fingerprints, steps, trusted), done
-            done, added, negative = _apply(
+            done, added, negative = apply(
                 self.sets, self._free_lists, room, *events, first, scratch, outcomes
             )
             self._users.negative += negative
@@ -116,8 +100,25 @@ class AdaptiveStore(PackedStore):
             if done < len(rows) and self._is_full():
                 self._repack()
         self._shrink()
-        kept: Bools = outcomes != _DROPPED
+        kept: Bools = outcomes != DROPPED
         return kept
+
+    def build_index(self, lock: AbstractContextManager[object]) -> None:
+        """Enter the rows a few thousand at a time, so that updates and pair queries go on."""
+        while not (self.index and self.index.covered == EVERY_ROW):
+            with lock:
+                if (index := self.index or Index()).covered == EVERY_ROW:
+                    return
+                self.index = None  # should this step be cut short, the next search begins anew
+                end = min(index.covered + self.scan_rows // 32, self._users.end)
+                runs = self.runs(rows := np.arange(index.covered, end))
+                index.covered = end if len(rows) else EVERY_ROW
+                owners = np.repeat(rows, runs.lengths)
+                index.note(owners, runs.listed(), np.full(len(owners), ENTERED_RUN, np.uint8))
+                self.index = index
+            time.sleep(0)  # locks are not fair: let a waiting update in
+            if index.covered == EVERY_ROW:
+                index.wait()
 
     def release_empty(self, rows: I64) -> None:
         """Let go of those among these users who have no items left."""
@@ -137,7 +138,7 @@ class AdaptiveStore(PackedStore):
         if self._exact:
             self._exact.toggle(self._edge_keys(owners, fingerprints))
         if self.index:
-            self.index.note(owners, fingerprints, np.full(len(owners), _LEFT_RUN, np.uint8))
+            self.index.note(owners, fingerprints, np.full(len(owners), LEFT_RUN, np.uint8))
         for row in rows.tolist():
             arena.clear(self._arena, self._blocks, self._free_lists, row)
         self._folded[rows] = True
@@ -146,7 +147,7 @@ class AdaptiveStore(PackedStore):
 
     def _edge_keys(self, rows: I64, fingerprints: U32) -> U64:
         keys = np.empty(len(rows), np.uint64)
-        _edge_keys(self._users.rows, rows, fingerprints, keys)
+        edge_keys(self._users.rows, rows, fingerprints, keys)
         return keys
 
     def _held_edges(self) -> U64:
@@ -192,86 +193,5 @@ class AdaptiveStore(PackedStore):
         self._fill(arrays, self._blocks[self._folded])
         self.folded_rows = np.flatnonzero(self._folded)
         runs = self.runs(np.flatnonzero(light))
-        _write_runs(fingerprints, runs.starts, runs.ends, runs.fingerprints)
+        write_runs(fingerprints, runs.starts, runs.ends, runs.fingerprints)
         require(runs.rise(), "its fingerprints are out of order")
-
-
-@kernel
-def _apply(
-    sets: Sets,
-    free_lists: I64,
-    room: int,
-    rows: I64,
-    fingerprints: U32,
-    steps: I64,
-    trusted: Bools,
-    first: int,
-    scratch: U16,
-    outcomes: U8,
-) -> tuple[int, int, int]:
-    """Stops when the arena or the table's `room` is full, or after the event that makes a fold due.
-
-    Returns how far it got, and the changes in the table's size and in the negative counters.
-    """
-    entries, runs, blocks, folded, users, table = sets
-    added = negative = 0
-    for i in range(first, len(rows)):
-        if is_full(entries, free_lists) or added >= room:
-            return i, added, negative
-        if i + 2 * AHEAD < len(rows):
-            prefetch(blocks, 2 * rows[i + 2 * AHEAD])
-            prefetch(folded, rows[i + 2 * AHEAD])
-            row, fingerprint = rows[i + AHEAD], i64(fingerprints[i + AHEAD])
-            prefetch_block(entries, blocks, row, fingerprint >> 16)
-            prefetch(table, scale(edge_key(u64(users[row, KEY]), u64(fingerprint)), len(table)))
-        row, fingerprint, step = rows[i], i64(fingerprints[i]), steps[i]
-        light = not folded[row]
-        at, length = CELL // 2 * i64(blocks[row, START]), i64(blocks[row, ONES]) // 2 * light
-        rank = rank_in(runs, at, length, fingerprint)
-        in_run = rank < length and runs[at + rank] == fingerprint
-        if len(table):
-            edge = edge_key(u64(users[row, KEY]), u64(fingerprint))
-            held = in_run != (table[slot_of(table, edge)] == edge)
-            repeat = step != 0 and held == (step > 0)
-            if repeat and trusted[i]:
-                outcomes[i] = _DROPPED
-                continue
-            if repeat == light:
-                added += toggle(table, edge)
-        count = users[row, COUNT] + step
-        negative += i64(count < 0) - i64(users[row, COUNT] < 0)
-        users[row, COUNT] = count
-        if light:
-            at = splice(entries, blocks, free_lists, row, 2 * rank, 2 - 4 * i64(in_run)) // 2
-            outcomes[i] = _LEFT_RUN if in_run else _ENTERED_RUN
-            if not in_run:
-                runs[at + rank] = fingerprint
-                if length + 1 == FOLD:
-                    return i + 1, added, negative
-        else:
-            flip_position(entries, blocks, free_lists, row, fingerprint >> 16, scratch)
-            outcomes[i] = _ELSEWHERE
-            folded[row] = count != 0 or blocks[row, ONES] != 0
-    return len(rows), added, negative
-
-
-@kernel
-def _locate(blocks: U32, folded: Bools, rows: I64, starts: I64, ends: I64) -> None:
-    for i in range(len(rows)):
-        starts[i] = CELL // 2 * i64(blocks[rows[i], START])
-        ends[i] = starts[i] + (0 if folded[rows[i]] else i64(blocks[rows[i], ONES]) // 2)
-
-
-@kernel
-def _edge_keys(users: I64, rows: I64, fingerprints: U32, keys: U64) -> None:
-    for i in range(len(rows)):
-        keys[i] = edge_key(u64(users[rows[i], KEY]), u64(fingerprints[i]))
-
-
-@kernel
-def _write_runs(listed: U32, starts: I64, ends: I64, runs: U32) -> None:
-    taken = 0
-    for i in range(len(starts)):
-        for at in range(starts[i], ends[i]):
-            runs[at] = listed[taken]
-            taken += 1

@@ -16,12 +16,12 @@ import numpy as np
 from vos_stream.errors import VosError, VosWarning
 from vos_stream.sketch import chance, search, storage
 from vos_stream.sketch.adaptive import AdaptiveStore
+from vos_stream.sketch.arguments import operation_flags, repeatable, size_in_bytes, users_by_text
 from vos_stream.sketch.arrays import DamagedError
 from vos_stream.sketch.columns import column, texts
 from vos_stream.sketch.criteria import Criteria
-from vos_stream.sketch.ids import IdLike, IdType, InvalidIdError, checked, id_text, typed
-from vos_stream.sketch.jit import Bools
-from vos_stream.sketch.neighbours import build_index
+from vos_stream.sketch.direct import exact_hits
+from vos_stream.sketch.ids import IdLike, IdType, InvalidIdError, id_text, typed
 from vos_stream.sketch.pairs import EVERYONE, pair_blocks
 from vos_stream.sketch.params import Params
 from vos_stream.sketch.pickles import from_first_release
@@ -29,7 +29,6 @@ from vos_stream.sketch.results import Similarities, Similarity
 from vos_stream.sketch.scores import answers
 from vos_stream.sketch.shards import Shards
 from vos_stream.sketch.state import SketchState
-from vos_stream.units import parse_size
 
 _BUFFERED_EVENTS = 4096
 
@@ -56,7 +55,9 @@ class Sketch:
         k: int = Params.k,
     ) -> None:
         k, seed = operator.index(k), operator.index(seed)
-        params = Params(store, _size(memory), paper, k, seed, repeats, _size(repeat_memory))
+        params = Params(
+            store, size_in_bytes(memory), paper, k, seed, repeats, size_in_bytes(repeat_memory)
+        )
         if repeats == "rows":
             raise ValueError("repeats='rows' needs message keys, so it is for `vos run` alone")
         self._adopt(SketchState(params))
@@ -101,7 +102,7 @@ class Sketch:
     ) -> None:
         """Apply many events in order. If any is invalid, none is applied."""
         user_ids, item_ids = column(users, "user"), column(items, "item")
-        operations = _operations(follows, len(user_ids))
+        operations = operation_flags(follows, len(user_ids))
         with self._current() as state:
             state.apply(user_ids, item_ids, operations, np.ones(len(user_ids), np.bool_))
 
@@ -110,7 +111,7 @@ class Sketch:
 
     def similarities(self, users: Iterable[IdLike], others: Iterable[IdLike]) -> Similarities:
         """Estimate each pair `(users[i], others[i])`."""
-        users, others = _repeatable(users), _repeatable(others)
+        users, others = repeatable(users), repeatable(others)
         seed = self._state.params.seed
         user_keys, other_keys = column(users, "user").keys(seed), column(others, "user").keys(seed)
         if len(user_keys) != len(other_keys):
@@ -153,15 +154,19 @@ class Sketch:
     ) -> tuple[str, list[Similarity], str | None]:
         """The status, the hits and the warning."""
         shards, seed = self._shards, self._state.params.seed
-        name, excluded = id_text(user, "user"), _users(exclude, "exclude")
-        given = _users(candidates, "candidates")
+        name, excluded = id_text(user, "user"), users_by_text(exclude, "exclude")
+        given = users_by_text(candidates, "candidates")
         keys = texts([name, *excluded]).keys(seed)
         if candidates is None:
             for state in shards.states:
                 if isinstance(state.store, AdaptiveStore):
-                    build_index(state.store, state.users, self._lock)
+                    state.store.build_index(self._lock)
         others: Sequence[IdLike]
-        with self._current():
+        with self._current() as state:
+            if candidates is None and shards.params.store == "adaptive" and len(shards.states) == 1:
+                exact = exact_hits(state, user, keys, criteria, id_type)
+                if exact is not None:
+                    return "ok", exact, None
             probe = shards.read(keys[:1])
             if candidates is None:
                 names, found, warning = shards.similar(keys[:1], probe, criteria, keys[1:])
@@ -316,32 +321,3 @@ class Sketch:
     def __repr__(self) -> str:
         settings = self._state.params.in_effect()
         return f"Sketch({', '.join(f'{name}={value!r}' for name, value in settings.items())})"
-
-
-def _size(size: str | int) -> int:
-    return parse_size(size) if isinstance(size, str) else operator.index(size)
-
-
-def _users(ids: Iterable[IdLike] | None, role: str) -> dict[str, IdLike]:
-    """Each user's text, and the id to echo."""
-    if ids is None:
-        return {}
-    if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
-        raise TypeError(f"{role} must be a sequence of users, not one user")
-    return {id_text(value): value for value in checked(ids, "user")}
-
-
-def _repeatable(values: Any) -> Any:
-    """The values in a form that can be read twice. What is no collection is left to fail later."""
-    if hasattr(values, "__array__") or isinstance(values, str | bytes | list):
-        return values
-    return list(values) if isinstance(values, Iterable) else values
-
-
-def _operations(follows: bool | Iterable[bool], size: int) -> Bools:
-    flags = np.asarray(_repeatable(follows))
-    if flags.dtype.kind in "iu" and ((flags == 0) | (flags == 1)).all():
-        flags = flags == 1
-    if flags.ndim > 1 or (flags.dtype != np.bool_ and flags.size):
-        raise TypeError("follows must be one bool, or one bool an event")
-    return np.full(size, flags) if flags.ndim == 0 else np.require(flags, np.bool_, ["C", "W"])

@@ -5,20 +5,15 @@ items, so only a user whose bound could make the list is compared, run against r
 popular items are skipped once no user who is still unseen could make the list.
 """
 
-import time
-from contextlib import AbstractContextManager
+import threading
 from typing import NamedTuple
 
 import numpy as np
 
 from vos_stream.sketch.adaptive import AdaptiveStore, Sets
 from vos_stream.sketch.arena import CELL, ONES, START
-from vos_stream.sketch.arrays import with_room
-from vos_stream.sketch.criteria import MEASURES, Criteria
 from vos_stream.sketch.digests import LONGEST_RUN
 from vos_stream.sketch.index import (
-    EVERY_ROW,
-    Index,
     Tiers,
     first_from,
     item_hash,
@@ -26,7 +21,7 @@ from vos_stream.sketch.index import (
     row_bits_of,
 )
 from vos_stream.sketch.jit import (
-    F64,
+    AHEAD,
     I64,
     U16,
     U32,
@@ -39,13 +34,14 @@ from vos_stream.sketch.jit import (
     scale,
     u64,
 )
+from vos_stream.sketch.matches import Goal, Matches, could_enter, enter, is_enough, least_common
 from vos_stream.sketch.measures import score
 from vos_stream.sketch.repeats import edge_key, slot_of
 from vos_stream.sketch.runs import Runs, count_common
-from vos_stream.sketch.users import COUNT, KEY, UserTable
+from vos_stream.sketch.users import COUNT, KEY
 
 _JUDGED = 0xFFFF  # in place of a count
-_COMPARISON = 24  # comparing two runs costs about as much as counting this many hits
+_COMPARISON = 24  # comparing two short runs costs about as much as counting this many hits
 _WORK = 1 << 20  # hits counted in one call: a few milliseconds
 _FOUND = 1 << 14  # matches that one call may return, beside those of its last user
 
@@ -58,65 +54,24 @@ class Scratch(NamedTuple):
     spans: I64
     order: I64
 
-    @staticmethod
-    def new() -> "Scratch":
-        spans, order = np.empty((LONGEST_RUN, 2), np.int64), np.empty(LONGEST_RUN, np.int64)
-        return Scratch(np.zeros(0, np.uint16), np.empty(0, np.uint32), spans, order)
 
-    def with_room(self, rows: int) -> "Scratch":
-        if rows < len(self.counts):
-            return self
-        counts = with_room(self.counts, rows + 1)
-        return self._replace(counts=counts, seen=np.empty(len(counts), np.uint32))
+_threads = threading.local()
 
 
-class Matches(NamedTuple):
-    """Grouped by query. Within a group they are a heap, with the worst match first."""
-
-    queries: I64
-    rows: I64
-    common: F64
-    scores: F64
-
-
-class Goal(NamedTuple):
-    by: int
-    limit: int
-    min_score: float
-    min_common: float
-
-    @staticmethod
-    def of(criteria: Criteria, limit: int) -> "Goal":
-        by = MEASURES.index(criteria.by)
-        return Goal(by, limit, criteria.min_score, max(criteria.min_common, 1.0))
-
-
-def build_index(
-    store: AdaptiveStore, users: UserTable, lock: AbstractContextManager[object]
-) -> None:
-    """Enter the rows a few thousand at a time, so that updates and pair queries go on."""
-    while not (store.index and store.index.covered == EVERY_ROW):
-        with lock:
-            index = store.index = store.index or Index()
-            try:
-                rows = np.arange(
-                    index.covered, min(index.covered + store.scan_rows // 32, users.end)
-                )
-                runs = store.runs(rows)
-                index.covered = int(rows[-1]) + 1 if len(rows) else EVERY_ROW
-                owners = np.repeat(rows, runs.lengths)
-                index.note(owners, runs.listed(), np.ones(len(owners), np.uint8))
-            except BaseException:  # part of a step may be missing
-                store.index = None
-                raise
-        time.sleep(0)  # locks are not fair: let a waiting update in
-        if index.covered == EVERY_ROW:
-            index.wait()
+def _scratch(rows: int) -> Scratch:
+    scratch: Scratch | None = getattr(_threads, "scratch", None)
+    if scratch is None or len(scratch.counts) <= rows:
+        counts, seen = (
+            np.zeros(rows * 6 // 5 + 1, np.uint16),
+            np.empty(rows * 6 // 5 + 1, np.uint32),
+        )
+        spans, order = np.empty((LONGEST_RUN, 2), np.int64), np.zeros(LONGEST_RUN, np.int64)
+        scratch = _threads.scratch = Scratch(counts, seen, spans, order)
+    return scratch
 
 
 def best_matches(
     store: AdaptiveStore,
-    scratch: Scratch,
     runs: Runs,
     after: I64,
     skip: I64,
@@ -125,15 +80,17 @@ def best_matches(
 ) -> tuple[Matches, int]:
     """The matches of some runs from `first` on, and the first run that is still to do.
 
-    Only rows beyond a run's `after` are matched, and none in `skip`. Folded users are matched too
+    Only rows beyond a run's `after` are matched, and none in `skip`, where -1 is nobody.
+    Folded users are matched too
     if the exact filter's table can say what they hold.
     """
     assert store.index
     room = min(goal.limit * (len(after) - first), goal.limit + _FOUND)
-    found = Matches(*np.empty((2, room), np.int64), *np.empty((2, room)))
+    sets, kinds = store.sets, (np.int64, np.int64, float, float)
+    found, scratch = Matches(*[np.empty(room, kind) for kind in kinds]), _scratch(len(sets.users))
     done, size = _search(
         store.index.tiers(),
-        store.sets,
+        sets,
         store.folded_rows,
         scratch,
         runs.fingerprints,
@@ -145,60 +102,7 @@ def best_matches(
         first,
         found,
     )
-    return Matches(*(column[:size] for column in found)), done  # type: ignore[arg-type]
-
-
-@inline
-def _is_worse(users: I64, a: Word, a_row: Word, b: Word, b_row: Word) -> Word:
-    """Ties go by the hash of the id, which does not depend on the order of arrival."""
-    return a < b or (a == b and u64(users[a_row, KEY]) > u64(users[b_row, KEY]))
-
-
-@inline
-def _could_enter(
-    users: I64,
-    goal: Goal,
-    found: Matches,
-    top: Word,
-    size: Word,
-    row: Word,
-    common: Word,
-    value: Word,
-) -> Word:
-    if common < goal.min_common or value < goal.min_score:
-        return False
-    return size < goal.limit or _is_worse(users, found.scores[top], found.rows[top], value, row)
-
-
-@inline
-def _enter(
-    users: I64,
-    goal: Goal,
-    found: Matches,
-    top: Word,
-    size: Word,
-    row: Word,
-    common: Word,
-    value: Word,
-) -> Word:
-    """Put a match on the heap that begins at `top`, in the worst one's place if that is full."""
-    _, rows, commons, scores = found
-    at = size if size < goal.limit else 0
-    while True:
-        if size < goal.limit:
-            to = top + ((at - 1) >> 1)
-            if at == 0 or _is_worse(users, scores[to], rows[to], value, row):
-                break
-        else:
-            to = top + 2 * at + 1
-            if to + 1 < top + size:
-                to += i64(_is_worse(users, scores[to + 1], rows[to + 1], scores[to], rows[to]))
-            if to >= top + size or _is_worse(users, value, row, scores[to], rows[to]):
-                break
-        rows[top + at], commons[top + at], scores[top + at] = rows[to], commons[to], scores[to]
-        at = to - top
-    rows[top + at], commons[top + at], scores[top + at] = row, common, value
-    return min(size + 1, goal.limit)
+    return found if size == room else Matches._make([part[:size] for part in found]), done
 
 
 @inline
@@ -265,34 +169,34 @@ def _judge(
 ) -> Word:
     """Compare the rows that could make the list, if they held every item not yet counted."""
     _, runs, blocks, folded, users, _ = sets
-    mine, needed = len(run), 0
+    mine, kept = len(run), 0
+    for i in range(len(rows)):  # the likeliest first, which may rule out all the others at once
+        row = rows[u64(i)]
+        rows[u64(i)], rows[u64(kept)] = rows[u64(kept)], row
+        kept += i64(scratch.counts[u64(row)] > 1)
+    needed = least_common(goal, found, top, size, i64(0), mine)
     for i in range(len(rows)):
-        row = i64(rows[i])
-        most = min(i64(scratch.counts[row]) + uncounted, mine)
-        scratch.counts[row] = _JUDGED
+        if i >= kept and needed > 1 + uncounted:
+            break
+        prefetch(blocks, 2 * i64(rows[u64(min(i + AHEAD, len(rows) - 1))]))
+        row = i64(rows[u64(i)])
+        theirs = i64(blocks[u64(row), ONES]) >> 1
+        most = min(i64(scratch.counts[u64(row)]) + uncounted, mine, theirs)
         if most < needed:
             continue
-        prefetch(blocks, 2 * i64(rows[min(i + 16, len(rows) - 1)]))
-        theirs = i64(blocks[row, ONES]) // 2
-        most = min(most, theirs)
         bound = score(goal.by, float(most), mine, theirs)
-        if not _could_enter(users, goal, found, top, size, row, most, bound) or folded[row]:
+        if not could_enter(users, goal, found, top, size, row, most, bound) or folded[row]:
             continue
         at = CELL // 2 * i64(blocks[row, START])
         common = count_common(run, i64(0), mine, runs, at, at + theirs)
         value = score(goal.by, float(common), mine, theirs)
-        if _could_enter(users, goal, found, top, size, row, common, value):
-            size = _enter(users, goal, found, top, size, row, common, value)
-            while not _is_enough(goal, found, top, size, needed, mine):
-                needed += 1
+        if could_enter(users, goal, found, top, size, row, common, value):
+            size = enter(users, goal, found, top, size, row, common, value)
+            needed = least_common(goal, found, top, size, needed, mine)
+    if uncounted:
+        for row in rows:
+            scratch.counts[u64(row)] = _JUDGED
     return size
-
-
-@inline
-def _is_enough(goal: Goal, found: Matches, top: Word, size: Word, common: Word, mine: Word) -> Word:
-    """Whether any user with this many common items could make the list."""
-    floor = goal.min_score if size < goal.limit else found.scores[top]
-    return common >= goal.min_common and score(goal.by, float(common), mine, common) >= floor
 
 
 @inline
@@ -314,7 +218,7 @@ def _judge_folded(
         bound = score(goal.by, float(most), mine, theirs)
         if row <= after or not sets.folded[row] or scratch.counts[row] == _JUDGED:
             continue
-        if _could_enter(users, goal, found, top, size, row, most, bound):
+        if could_enter(users, goal, found, top, size, row, most, bound):
             common = 0
             for i in range(mine):
                 prefetch(table, scale(edge_key(key, u64(run[i])), len(table)))
@@ -322,8 +226,8 @@ def _judge_folded(
                 edge = edge_key(key, u64(run[i]))
                 common += i64(table[slot_of(table, edge)] == edge)
             value = score(goal.by, float(min(common, most)), mine, theirs)
-            if _could_enter(users, goal, found, top, size, row, common, value):
-                size = _enter(users, goal, found, top, size, row, common, value)
+            if could_enter(users, goal, found, top, size, row, common, value):
+                size = enter(users, goal, found, top, size, row, common, value)
     return size
 
 
@@ -343,29 +247,30 @@ def _search(
     found: Matches,
 ) -> tuple[int, int]:
     for row in skip:
-        scratch.counts[row] = _JUDGED
+        scratch.counts[row] = _JUDGED  # -1 is the spare count at the end
     query, top, work = first, i64(0), 0
     while query < len(starts) and top + goal.limit <= len(found.rows) and work < _WORK:
         run = fingerprints[starts[query] : ends[query]]
         left = _order_items(tiers, scratch, run)
         seen = judged = size = i64(0)
+        comparison = _COMPARISON + len(run)
         for done in range(len(run) + 1):
             uncounted = len(run) - done
             item = scratch.order[min(done, max(len(run) - 1, 0))]
             entries = scratch.spans[item, 1] - scratch.spans[item, 0] if uncounted else 0
             # Judging early may show that the rest need no counting, if it does not cost more.
-            hopeless = not _is_enough(goal, found, top, size, uncounted, len(run))
-            if not uncounted or (left if hopeless else entries) > _COMPARISON * (seen - judged):
+            hopeless = not is_enough(goal, found, top, size, uncounted, len(run))
+            if not uncounted or (left if hopeless else entries) > comparison * (seen - judged):
                 rows = scratch.seen[judged:seen]
                 size = _judge(sets, scratch, rows, run, uncounted, goal, found, top, size)
                 judged = seen
-                if not _is_enough(goal, found, top, size, uncounted, len(run)):
+                if not is_enough(goal, found, top, size, uncounted, len(run)):
                     break
             seen = _count_item(tiers, scratch, seen, item, item_hash(run[item]), after[query])
             left -= entries
             work += entries + _COMPARISON
         for i in range(seen):
-            scratch.counts[scratch.seen[i]] = 0
+            scratch.counts[u64(scratch.seen[u64(i)])] = 0
         if len(sets.table):
             size = _judge_folded(
                 sets, scratch, folded_rows, run, after[query], goal, found, top, size

@@ -16,7 +16,6 @@ from vos_stream.sketch.criteria import Criteria
 from vos_stream.sketch.estimator import Estimates
 from vos_stream.sketch.ids import IdType, typed
 from vos_stream.sketch.jit import I64
-from vos_stream.sketch.neighbours import build_index
 from vos_stream.sketch.nominees import names_of
 from vos_stream.sketch.results import Similarities
 from vos_stream.sketch.scores import answers
@@ -38,7 +37,7 @@ def pair_blocks(
     With `top=EVERYONE` a pair comes once, unless its measure depends on which user is first.
     """
     assert isinstance(state.store, AdaptiveStore)
-    build_index(state.store, state.users, nullcontext())
+    state.store.build_index(nullcontext())
     rows, names = state.users.in_use(), np.zeros(state.users.end, object)
     names[rows] = typed(names_of(state.users.ids(rows)), id_type)
     if id_type is int:

@@ -3,7 +3,6 @@
 `shards.similar` tells the story from top to bottom. The service takes the same steps.
 """
 
-import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -19,8 +18,9 @@ from vos_stream.sketch.digests import CLARITY, Digests, tally
 from vos_stream.sketch.estimator import LOST_IN_NOISE, Estimates
 from vos_stream.sketch.geometry import geometry_of
 from vos_stream.sketch.jit import F64, I64, U64
+from vos_stream.sketch.matches import Goal, Matches
 from vos_stream.sketch.measures import could_reach, scores
-from vos_stream.sketch.neighbours import Goal, Matches, Scratch, best_matches, build_index
+from vos_stream.sketch.neighbours import best_matches
 from vos_stream.sketch.nominees import Nominees
 from vos_stream.sketch.params import Params
 from vos_stream.sketch.ranking import best_of_each, rank
@@ -43,8 +43,6 @@ NO_KEYS = np.zeros(0, np.uint64)
 # Where users' events are spread, a shard cannot tell who is best. It nominates this many more,
 _SPARE_NOMINEES = {"shared": 32, "packed": 32, "adaptive": 20_000}
 _SPARE_SCORED = 2000  # and this many more are scored, once the shards' counts are added up.
-
-_threads = threading.local()
 
 
 def status(params: Params, probes: Digests) -> list[str]:
@@ -122,16 +120,14 @@ def matches(
     yield from map(scanned, runs.folded.nonzero()[0].tolist())
     goal, done = Goal.of(criteria, criteria.top), 0
     after = np.full(len(probes), -1) if after is None else after
-    build_index(store, state.users, lock)
+    store.build_index(lock)
     while done < len(probes) and wanted():
         if first := done:
             time.sleep(0)  # locks are not fair: let a waiting update in
         with lock:
-            _threads.scratch = getattr(_threads, "scratch", None) or Scratch.new()
-            scratch = _threads.scratch = _threads.scratch.with_room(state.users.end)
             skip = state.users.find(exclude) if len(exclude) else np.zeros(0, np.int64)
-            found, done = best_matches(store, scratch, runs, after, skip[skip >= 0], goal, first)
-            unsure = _unsure_of_folded(state, runs, range(first, done), found, goal)
+            found, done = best_matches(store, runs, after, skip, goal, first)
+            unsure = unsure_of_folded(state, runs, range(first, done), found, goal)
         if unsure:
             parts = [found[:3], *(scanned(query, store.folded_rows) for query in unsure)]
             yield tuple(map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[misc]
@@ -139,7 +135,7 @@ def matches(
             yield found[:3]
 
 
-def _unsure_of_folded(
+def unsure_of_folded(
     state: SketchState, runs: Runs, queries: range, found: Matches, goal: Goal
 ) -> list[int]:
     """The queries whose lists a folded user might make, where no table says what they hold."""

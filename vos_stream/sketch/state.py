@@ -102,7 +102,7 @@ class SketchState:
             ids, codes = users.take(part), self.geometry.codes(items.take(part).keys(seed))
             stated = row_ids.take(part).keys(seed), ids.keys(seed), codes, live[part]
             source, keys, codes, follows = self.filter.changes(*stated)
-            applied.dropped += len(ids) - len(np.unique(source))
+            applied.dropped += int(np.count_nonzero(live[part]) - np.count_nonzero(follows))
             # An unfollow may be of another user than its entry's, but never of a new one.
             self._flip(applied, ids.take(source), keys, codes, follows, np.ones_like(follows))
         return applied
