@@ -27,6 +27,9 @@ _MIN_SLOTS = 64
 class RowTable:
     """Slots of 20 bytes, kept from 5/8 to 7/8 full, so a row costs at most 32 bytes."""
 
+    _table: tuple[U64, U64, U32]  # each slot's row, user and code
+    _size: int
+
     def __init__(self) -> None:
         self._fill(np.zeros(0, np.uint64), np.zeros(0, np.uint64), np.zeros(0, np.uint32), 1)
 
@@ -47,17 +50,18 @@ class RowTable:
         """
         room = 2 * len(row_keys)
         source, follows = np.empty(room, np.int64), np.empty(room, np.bool_)
-        out = source, np.empty(room, np.uint64), np.empty(room, np.uint32), follows
-        stated = np.maximum(row_keys, np.uint64(1)), user_keys, codes, live  # zero is a free slot
+        users, out_codes = np.empty(room, np.uint64), np.empty(room, np.uint32)
+        rows = np.maximum(row_keys, np.uint64(1))  # zero marks a free slot
         done = count = 0
         while True:
-            done, count, self._size = _set(*self._table, self._size, *stated, done, *out, count)
+            state = *self._table, self._size, rows, user_keys, codes, live, done
+            done, count, self._size = _set(*state, source, users, out_codes, follows, count)
             if done == len(row_keys):
                 break
             self._fill(*self._table, load=0.65)
         if len(self._table[0]) > max(self._size * 8 // 5, _MIN_SLOTS):
             self._fill(*self._table, load=0.75)
-        return source[:count], out[1][:count], out[2][:count], follows[:count]
+        return source[:count], users[:count], out_codes[:count], follows[:count]
 
     def dump(self) -> Arrays:
         # Sorted, because the table's layout depends on when it was resized.
@@ -78,8 +82,7 @@ class RowTable:
         slots = max(int(size / load), _MIN_SLOTS)
         table = np.zeros(slots, np.uint64), np.zeros(slots, np.uint64), np.zeros(slots, np.uint32)
         _insert_all(*table, rows, users, codes)
-        self._table: tuple[U64, U64, U32] = table
-        self._size: int = size
+        self._table, self._size = table, size
 
 
 @inline

@@ -25,11 +25,13 @@ ELEMENTS = {"array": "items", "map": "values"}
 
 # A decimal is left as its parts, in the shape that Debezium gives one of no fixed scale.
 _DECIMAL = "vos-decimal"
-for _kind in ("bytes", "fixed"):
-    LOGICAL_READERS[f"{_kind}-{_DECIMAL}"] = lambda data, schema, _: {
-        "scale": schema["scale"],
-        "value": data,
-    }
+
+
+def _decimal(data: bytes, schema: Any, _: object) -> dict[str, Any]:
+    return {"scale": schema["scale"], "value": data}
+
+
+LOGICAL_READERS.update({f"{kind}-{_DECIMAL}": _decimal for kind in ("bytes", "fixed")})
 
 
 class Layout:

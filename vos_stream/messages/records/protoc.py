@@ -35,7 +35,7 @@ def compiled(texts: Mapping[str, str]) -> list[Any]:
             "format=serialized, and compiling it needs protoc. Run: pip install grpcio-tools"
         )
     imports = {name for text in texts.values() for name in _IMPORT.findall(text)} - set(texts)
-    known = {}
+    known: dict[str, Any] = {}
     for name in imports:
         try:
             known |= {file.name: file for file in well_known(name)}
