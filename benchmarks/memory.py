@@ -83,6 +83,7 @@ def _measure(path: Path, store: str, rounds: int) -> dict[str, tuple[int, int, i
         edges = np.fromfile(path, np.int64).reshape(-1, 2)
         edges = edges[np.argsort(edges[:, 0])]
         before += edges.nbytes
+        Path("/proc/self/clear_refs").write_text("5")  # forget the highest so far
     for round_ in range(rounds):
         for start in range(0, len(edges), STEP):
             block = edges[start : start + STEP]

@@ -93,6 +93,7 @@ def test_untrusted_events_are_filtered_as_on_the_packed_store(seed):
     assert (ours.counts == theirs.counts).all()
 
 
+@pytest.mark.filterwarnings("ignore::vos_stream.VosWarning")
 @pytest.mark.parametrize("repeats", ["exact", "off"])
 def test_batches_restarts_and_searches_change_no_bit(repeats):
     rng, events, start = random.Random(repeats), lives(3), 0

@@ -43,6 +43,7 @@ from vos_stream.sketch.repeats import ExactFilter, refuse_overlap
 from vos_stream.sketch.runs import FOLD, Runs, odd_ones
 from vos_stream.sketch.users import UserTable
 
+_BACKLOG = 1 << 21  # entries that may wait for the index, at twice their final size
 _NO_TABLE = np.zeros(0, np.uint64)
 
 
@@ -55,8 +56,9 @@ class AdaptiveStore(PackedStore):
 
     @property
     def nbytes(self) -> int:
-        index = self.index.nbytes if self.index else 0
-        return super().nbytes + self._folded.nbytes + self.folded_rows.nbytes + index
+        index = self.index  # read once, since metrics take no lock
+        own = self._folded.nbytes + self.folded_rows.nbytes + (index.nbytes if index else 0)
+        return super().nbytes + own
 
     @property
     def folded_users(self) -> int:
@@ -105,7 +107,7 @@ class AdaptiveStore(PackedStore):
 
     def build_index(self, lock: AbstractContextManager[object]) -> None:
         """Enter the rows a few thousand at a time, so that updates and pair queries go on."""
-        while not (self.index and self.index.covered == EVERY_ROW):
+        while not ((index := self.index) and index.covered == EVERY_ROW):
             with lock:
                 if (index := self.index or Index()).covered == EVERY_ROW:
                     return
@@ -117,8 +119,7 @@ class AdaptiveStore(PackedStore):
                 index.note(owners, runs.listed(), np.full(len(owners), ENTERED_RUN, np.uint8))
                 self.index = index
             time.sleep(0)  # locks are not fair: let a waiting update in
-            if index.covered == EVERY_ROW:
-                index.wait()
+            index.wait(0 if index.covered == EVERY_ROW else _BACKLOG)
 
     def release_empty(self, rows: I64) -> None:
         """Let go of those among these users who have no items left."""

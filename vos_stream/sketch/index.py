@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vos_stream.sketch.arrays import with_room
+from vos_stream.sketch.arrays import allocate, with_room
 from vos_stream.sketch.jit import I64, U8, U32, Word, bit_length, i64, inline, kernel, u64
 
 EVERY_ROW = 1 << 31
@@ -67,10 +67,10 @@ class Index:
             self._sort()
             return Tiers(self._buckets, self._entries, self._tail, np.array(self._stretches))
 
-    def wait(self) -> None:
-        """Until the merge in progress, if any, has ended."""
+    def wait(self, backlog: int = 0) -> None:
+        """If more changes than this are in the tail, until the merge in progress has ended."""
         with self._lock:
-            thread = self._thread
+            thread = self._thread if self._size > backlog else None
         if thread:
             thread.join()
 
@@ -98,20 +98,27 @@ class Index:
                 self._sort()
                 taken = self._merging = self._size
                 changes = self._tail[:taken]
-            main = _merged(self._buckets, self._entries, np.sort(changes))
+            main = _merged(self._buckets, self._entries, _copy(changes))
             with self._lock:
                 self._buckets, self._entries = main
-                self._tail = self._tail[taken : self._size].copy()
+                self._tail = _copy(self._tail[taken : self._size])
                 self._stretches = [at - taken for at in self._stretches if at >= taken]
                 self._size, self._merging = self._size - taken, 0
 
 
+def _copy(changes: I64) -> I64:
+    copy = allocate(np.int64, len(changes))
+    copy[:] = changes
+    return copy
+
+
 def _merged(buckets: I64, entries: U32, changes: I64) -> tuple[I64, U32]:
+    changes.sort()
     additions, last_row = _survey(buckets, entries, changes)
     # From 16 to 32 entries a bucket, unless the rows need more bits than that leaves them.
     bits = max((len(entries) + 2 * additions - len(changes)) >> 5, last_row >> 4).bit_length()
-    new_buckets = np.zeros((1 << min(bits, _HASH_BITS - 1)) + 1, np.int64)
-    new_entries = np.empty(len(entries) + additions, np.uint32)
+    new_buckets = allocate(np.int64, (1 << min(bits, _HASH_BITS - 1)) + 1)
+    new_entries = allocate(np.uint32, len(entries) + additions)
     _merge(buckets, entries, changes, new_buckets, new_entries)
     np.cumsum(new_buckets, out=new_buckets)
     return new_buckets, new_entries[: new_buckets[-1]]

@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vos_stream.sketch.adaptive import AdaptiveStore, Sets
+from vos_stream.sketch.adaptive import AdaptiveStore
+from vos_stream.sketch.adaptive_kernels import Sets
 from vos_stream.sketch.arena import CELL, ONES, START
+from vos_stream.sketch.arrays import allocate
 from vos_stream.sketch.digests import LONGEST_RUN
 from vos_stream.sketch.index import (
     Tiers,
@@ -61,10 +63,7 @@ _threads = threading.local()
 def _scratch(rows: int) -> Scratch:
     scratch: Scratch | None = getattr(_threads, "scratch", None)
     if scratch is None or len(scratch.counts) <= rows:
-        counts, seen = (
-            np.zeros(rows * 6 // 5 + 1, np.uint16),
-            np.empty(rows * 6 // 5 + 1, np.uint32),
-        )
+        counts, seen = (allocate(kind, rows * 6 // 5 + 1) for kind in (np.uint16, np.uint32))
         spans, order = np.empty((LONGEST_RUN, 2), np.int64), np.zeros(LONGEST_RUN, np.int64)
         scratch = _threads.scratch = Scratch(counts, seen, spans, order)
     return scratch

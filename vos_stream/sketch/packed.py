@@ -7,7 +7,7 @@ import numpy as np
 
 from vos_stream.sketch import arena
 from vos_stream.sketch.arena import BITMAP, BITMAP_CELLS, CELL, LIVE, ONES, START, TOP
-from vos_stream.sketch.arrays import Arrays, fetch, require, with_room
+from vos_stream.sketch.arrays import Arrays, allocate, fetch, require, with_room
 from vos_stream.sketch.digests import NO_NOISE, tally
 from vos_stream.sketch.geometry import Geometry
 from vos_stream.sketch.jit import (
@@ -155,7 +155,7 @@ def _new_arena(live: int) -> tuple[U16, I64]:
         raise MemoryError("one packed sketch holds at most 32 GiB; use more partitions")
     free_lists = np.zeros(LIVE + 1, np.int64)
     free_lists[TOP], free_lists[LIVE] = live + 1, live
-    return np.empty(CELL * cells, np.uint16), free_lists
+    return allocate(np.uint16, CELL * cells), free_lists
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from vos_stream.sketch.arrays import Arrays, fetch, require
+from vos_stream.sketch.arrays import Arrays, allocate, fetch, require
 from vos_stream.sketch.hashing import GOLDEN, mix
 from vos_stream.sketch.jit import AHEAD, U64, Bools, Word, inline, kernel, prefetch, scale, u64
 from vos_stream.sketch.users import is_between
@@ -91,7 +91,7 @@ class ExactFilter:
         self._rebuild(edges, len(edges), int(len(edges) / 0.65))
 
     def _rebuild(self, edges: U64, size: int, slots: int) -> None:
-        table = np.zeros(max(slots, _MIN_SLOTS), np.uint64)
+        table = allocate(np.uint64, max(slots, _MIN_SLOTS))
         _toggle_all(table, edges)
         self.table, self.size = table, size
 

@@ -7,13 +7,14 @@ their low bits and some of the key in the rest, which spares most probes a look 
 
 import numpy as np
 
-from vos_stream.sketch.arrays import Arrays, fetch, require, with_room
+from vos_stream.sketch.arrays import Arrays, allocate, fetch, require, with_room
 from vos_stream.sketch.columns import Column, Texts, padded
 from vos_stream.sketch.hashing import PADDING
 from vos_stream.sketch.ids import MAX_ID_BYTES
 from vos_stream.sketch.jit import (
     AHEAD,
     I64,
+    U8,
     U32,
     U64,
     Word,
@@ -96,10 +97,9 @@ class UserTable:
         self._text_released += int((self._spans[rows] & (1 << _LENGTH_BITS) - 1).sum())
         self._spans[rows] = 0
         if self._text_released > self._text_end // 5 + self.end // 8:
-            kept = self.in_use()
-            ids, self._text = self.ids(kept), np.zeros(PADDING, np.uint8)
-            self._text_end = self._text_released = 0
-            self._append_text(kept, ids)
+            text = allocate(np.uint8, (self._text_end - self._text_released) * 6 // 5 + PADDING)
+            self._text_end = _compact(self._text, self._spans, text)
+            self._text, self._text_released = text, 0
 
     def _reserve(self, size: int) -> None:
         """Called only while no row is free."""
@@ -107,7 +107,7 @@ class UserTable:
         if size > len(self._slots) * 3 // 4:
             if size >= 1 << 31:
                 raise MemoryError("one sketch holds at most 2^31 users; use more partitions")
-            self._slots = np.zeros(2 * size + 256, np.uint32)
+            self._slots = allocate(np.uint32, 2 * size + 256)
             _index(self._slots, self.rows, self.end)
 
     def _append_text(self, rows: I64, ids: Column) -> None:
@@ -195,6 +195,18 @@ def _remove(slots: U32, rows: I64, free: int, leaving: I64) -> int:
         slots[hole] = 0
         rows[row, KEY], free = free, row
     return free
+
+
+@kernel
+def _compact(text: U8, spans: I64, new: U8) -> int:
+    end = 0
+    for row in range(len(spans)):
+        start, length = spans[row] >> _LENGTH_BITS, spans[row] & (1 << _LENGTH_BITS) - 1
+        for i in range(length):
+            new[end + i] = text[start + i]
+        spans[row] = (end << _LENGTH_BITS | length) if length else 0
+        end += length
+    return end
 
 
 @kernel
