@@ -31,6 +31,13 @@ def test_a_contradiction_shows_on_either_side_of_a_pair_and_in_a_search(store, f
     assert sketch._search("bad", Criteria(), None, None)[0] == "inconsistent"
 
 
+def test_the_figures_of_an_inconsistent_pair_stay_in_range():
+    sketch = Sketch(store="adaptive", repeats="off")
+    sketch.update(list("aaaabbbb"), [1, 2, 3, 4] * 2, [True, True, True, False] * 2)
+    found = sketch.similarity("a", "b")
+    assert (found.status, found.jaccard_low, found.jaccard_high) == ("inconsistent", 1, 1)
+
+
 @pytest.mark.parametrize("store", ["packed", "adaptive"])
 def test_clean_users_of_any_size_are_never_inconsistent(store):
     rng, sketch = np.random.default_rng(0), Sketch(store=store, repeats="off")

@@ -11,7 +11,8 @@ from vos_stream.sketch.jit import F64
 from vos_stream.sketch.params import Params
 
 _TOLERATED = 0.04  # the share of a list that chance may be expected to fill
-_NEGLIGIBLE = 0.15  # expected false hits that never warrant a warning, however short the list
+# Among a handful of users lists are short, and a fraction of a false hit is not worth a warning.
+_HANDFUL, _NEGLIGIBLE = 32, 0.15
 
 
 def warning(
@@ -25,7 +26,8 @@ def warning(
     """
     # A candidate is listed whatever it scores, so only an interval above zero claims a match.
     chances = hits.chance[hits.low > 0] if given else hits.chance
-    if _by_chance(chances, users) > max(_TOLERATED * len(chances), _NEGLIGIBLE):
+    tolerated = max(_TOLERATED * len(chances), _NEGLIGIBLE if users <= _HANDFUL else 0)
+    if _by_chance(chances, users) > tolerated:
         remedy = "use the adaptive store, which searches exactly"
         if params.store == "adaptive":
             remedy = "raise min_common, or check these hits against your own data"

@@ -7,15 +7,13 @@ the ones and of the counter alike.
 
 import math
 
-import numpy as np
-
 from vos_stream.sketch.geometry import geometry_of
 from vos_stream.sketch.jit import F64, I32, I64, Bools, inline, kernel
 from vos_stream.sketch.params import Params
 from vos_stream.sketch.tails import tail
 
 _BEYOND_CHANCE = 1e-6
-_FEW_ITEMS = 256  # so few that it is no surprise if none collide
+_FEW_ITEMS = 4096  # up to here, collisions are very nearly a Poisson count
 
 
 def consistent(params: Params, tallies: I32, counts: I64) -> Bools:
@@ -29,11 +27,18 @@ def consistent(params: Params, tallies: I32, counts: I64) -> Bools:
 
 @kernel
 def _check(bounds: I64, shares: F64, tallies: I32, counts: I64, valid: Bools) -> None:
+    collision = 0.0  # the chance that two items take one position
+    for layer in range(len(shares)):
+        collision += shares[layer] ** 2 / (bounds[layer + 1] - bounds[layer])
     for i in range(len(counts)):
-        ones = np.sum(tallies[i])
+        ones = 0
+        for layer in range(len(shares)):
+            ones += tallies[i, layer]
+        expected = collision * float(counts[i]) ** 2 / 2
+        is_usual = abs((counts[i] - ones) / 2 - expected) <= 3 * math.sqrt(expected)
         if ones > counts[i]:
             valid[i] = False
-        elif ones < counts[i] or ones > _FEW_ITEMS:
+        elif not (is_usual and counts[i] <= _FEW_ITEMS):
             valid[i] = _is_likely(bounds, shares, tallies[i], counts[i])
 
 

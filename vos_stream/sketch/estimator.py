@@ -8,7 +8,7 @@ There are two routes to the answer, and the one with the smaller variance is tak
 - difference, the paper's: the symmetric difference is -(k/2)·ln(z/clarity), and the two exact
   counters give the rest. It wins for sets that are nearly equal, or very large.
 
-docs/method.md derives the variances.
+docs/method.md derives the variances, `pooling` adds the layers up, and `intervals` has the bounds.
 """
 
 import math
@@ -102,12 +102,12 @@ class Estimates:
 def estimate(params: Params, u: Side, v: Side, crossed: I32) -> Estimates:
     """`crossed` tallies the XOR of each pair's digests."""
     found, geometry = np.empty((5, len(crossed))), geometry_of(params)
-    users = u.counts, v.counts, u.noise, v.noise
+    counts, noises = (u.counts, v.counts), (u.noise, v.noise)
     if params.paper:
-        _paper(params.k, crossed, *users, found)
+        _paper(params.k, crossed, counts, noises, found)
     else:
         scratch, tallies = np.zeros((2, geometry.layers, 3)), (u.tallies, v.tallies, crossed)
-        _layered(geometry.bounds, geometry.shares, scratch, *tallies, *users, found)
+        _layered(geometry.bounds, geometry.shares, scratch, tallies, counts, noises, found)
     common, deviation, low, high, chance = found
     beta = (1 - np.minimum(u.noise[:, CLARITY], v.noise[:, CLARITY])) / 2
     valid = consistent(params, u.tallies, u.counts) & consistent(params, v.tallies, v.counts)
@@ -116,8 +116,9 @@ def estimate(params: Params, u: Side, v: Side, crossed: I32) -> Estimates:
 
 @kernel
 def _paper(
-    k: int, crossed: I32, n_u: I64, n_v: I64, u_noise: F64, v_noise: F64, found: F64
+    k: int, crossed: I32, counts: tuple[I64, I64], noises: tuple[F64, F64], found: F64
 ) -> None:
+    (n_u, n_v), (u_noise, v_noise) = counts, noises
     for i in range(len(crossed)):
         z = 1 - 2 * crossed[i, 0] / k  # the paper's 1 - 2·alpha
         clarity = u_noise[i, CLARITY] * v_noise[i, CLARITY]
@@ -150,15 +151,12 @@ def _layered(
     bounds: I64,
     shares: F64,
     scratch: F64,
-    u: I32,
-    v: I32,
-    crossed: I32,
-    n_u: I64,
-    n_v: I64,
-    u_noise: F64,
-    v_noise: F64,
+    tallies: tuple[I32, I32, I32],
+    counts: tuple[I64, I64],
+    noises: tuple[F64, F64],
     found: F64,
 ) -> None:
+    (u, v, crossed), (n_u, n_v), (u_noise, v_noise) = tallies, counts, noises
     joint, difference = scratch[0], scratch[1]
     for i in range(len(crossed)):
         clarity = u_noise[i, CLARITY] * v_noise[i, CLARITY]

@@ -1,32 +1,17 @@
-"""From digests to answers: clipping, intervals, Jaccard, cosine and the status."""
+"""From estimates to answers: clipping, Jaccard, cosine and the status."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from vos_stream.sketch.digests import Digests, tally, tally_xor
-from vos_stream.sketch.estimator import Estimates, Side, estimate
-from vos_stream.sketch.geometry import geometry_of
+from vos_stream.sketch.estimator import Estimates
 from vos_stream.sketch.ids import unpacked
 from vos_stream.sketch.jit import F64, I64, kernel
-from vos_stream.sketch.params import Params
 from vos_stream.sketch.results import Similarities
 
 _STATUSES = np.array(["ok", "saturated", "inconsistent"])
 _OK, _SATURATED, _INCONSISTENT = range(3)
-
-
-def compare(params: Params, digests: Digests, users: I64, others: I64) -> Estimates:
-    """Estimate the pairs `(users[i], others[i])`, given as rows of `digests`, one row a user."""
-    geometry = geometry_of(params)
-    tallies = tally(geometry, digests.words)
-    u, v = (Side(tallies[i], digests.counts[i], digests.noise[i]) for i in (users, others))
-    crossed = tally_xor(geometry, digests.words, users, digests.words, others)
-    found = estimate(params, u, v, crossed)
-    same = users == others  # one digest's noise does not cancel against itself
-    found.settle(same, u.counts[same])
-    return found
 
 
 def answers(found: Estimates, users: Any, others: Any, lag: int = 0) -> Similarities:
@@ -73,9 +58,10 @@ def _score(
         if most <= 0:
             continue
         middle = min(max(common[i], 0.0), most)
-        if high[i] - low[i] >= most:
+        if low[i] <= 0 and high[i] >= most:
             statuses[i] = _SATURATED
-        for column, value in enumerate((middle, low[i], high[i])):
+        # An exact count exceeds `most` where a counter is too low.
+        for column, value in enumerate((middle, min(low[i], most), min(high[i], most))):
             scores[column, i] = value
             scores[3 + column, i] = value / (n_u[i] + n_v[i] - value)
         scores[6, i] = min(middle / (float(n_u[i]) * n_v[i]) ** 0.5, 1.0)
