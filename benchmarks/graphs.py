@@ -65,11 +65,16 @@ def joined(name: str, parts: list[Graph]) -> Graph:
 
 
 def with_celebrities(users: int) -> Graph:
-    """Communities, and a thousand items whose followers fall off from an eighth of all users."""
+    """Communities; a thousand items whose followers fall off from an eighth of all users; and a
+    thousand users whose items fall off from 50,000, so that about two hundred are folded."""
     graph, rng = generated(users, 12 * users), np.random.default_rng(1)
     followers = [rng.choice(users, users // 8 // rank, replace=False) for rank in range(1, 1001)]
     items = graph.items.max() + 1 + np.repeat(np.arange(1000), list(map(len, followers)))
-    return joined("generated", [graph, Graph("", np.concatenate(followers), items)])
+    parts = [graph, Graph("", np.concatenate(followers), items)]
+    for rank in range(1, 1001):  # popular items are the likeliest to be drawn
+        own = np.unique(rng.choice(graph.items, int(50_000 / rank**0.6)))
+        parts.append(Graph("", np.full(len(own), users + rank), own))
+    return joined("generated", parts)
 
 
 def millions(graphs: list[Graph]) -> Iterator[tuple[str, list[Graph]]]:

@@ -12,6 +12,7 @@ from vos_stream import Sketch, VosError
 from vos_stream.evaluation.synthetic import follow_graph
 from vos_stream.messages.events import Event
 from vos_stream.sketch.criteria import MEASURES
+from vos_stream.sketch.neighbours import WORK
 
 
 def score(by, mine, theirs):
@@ -122,6 +123,23 @@ def test_folded_users_are_found_and_find_others(repeats):
     assert sorted(map(sorted, zip(pairs.user, pairs.other, strict=True))) == sorted(
         [["light", whale] for whale in whales[:2]] + [whales[:2], whales[1:], whales[::2]]
     )
+
+
+@pytest.mark.parametrize("by", MEASURES)
+def test_the_exact_filter_makes_searches_with_folded_users_exact(by):
+    rng, sizes = random.Random(1), [36_000, *range(2100, 2700, 20), *range(5, 2000, 200)]
+    assert sizes[0] * sum(size > 2048 for size in sizes) > WORK  # the largest must scan the others
+    items = [rng.sample(range(40_000), size) for size in sizes]
+    events = [Event(f"u{user}", item, True) for user, own in enumerate(items) for item in own]
+    sets, sketch = exact_sets(events), adaptive(events)
+    lists = {}
+    for pair in sketch.pairs(top=5, by=by).tolist():
+        lists.setdefault(pair.user, []).append(pair)
+    for user in sets:
+        hits = sketch.similar(user, 5, by=by)
+        assert [getattr(hit, by) for hit in hits] == pytest.approx(best(sets, user, 5, by))
+        assert all(hit.common_low == hit.common_high for hit in hits)
+        assert hits == lists[user]
 
 
 @pytest.mark.parametrize("by", MEASURES)

@@ -173,7 +173,7 @@ class Sketch:
                 others = typed(names, id_type)
             else:
                 names = [other for other in given if other != name and other not in excluded]
-                hits, found = shards.rank(keys[:1], texts(names).keys(seed), criteria, given=True)
+                hits, found = shards.rank(keys[:1], texts(names).keys(seed), criteria)
                 others = [given[names[hit]] for hit in hits]
                 warning = chance.warning(shards.params, found, users=len(names), given=True)
         (status,) = search.status(shards.params, probe)

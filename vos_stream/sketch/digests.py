@@ -15,8 +15,9 @@ from vos_stream.sketch.runs import FOLD, Runs
 # bits were independent.
 CLARITY, LUMPS = 0, 1
 NO_NOISE = (1.0, 0.0)
-# Parts of a user can add up to a run longer than any store's. This much fits a Kafka message.
-LONGEST_RUN = 8 * FOLD
+# A run can be longer than any store's, once added up from parts or unfolded. This much fits a
+# Kafka message, and a search's 16-bit counts.
+LONGEST_RUN = 30 * FOLD
 _FASTEST = -50  # a level of zstd
 
 

@@ -32,6 +32,13 @@ def mix(word: Word) -> Word:
 
 
 @inline
+def unmix(word: Word) -> Word:
+    word = (word ^ (word >> u64(31)) ^ (word >> u64(62))) * u64(0x319642B2D24D8EC3)
+    word = (word ^ (word >> u64(27)) ^ (word >> u64(54))) * u64(0x96DE1B173F119089)
+    return word ^ (word >> u64(30)) ^ (word >> u64(60))
+
+
+@inline
 def rotate_left(word: Word, bits: Word) -> Word:
     return (word << (u64(bits) & u64(63))) | (word >> (u64(-i64(bits)) & u64(63)))
 

@@ -27,6 +27,7 @@ from vos_stream.sketch.jit import (
     I64,
     U16,
     U32,
+    U64,
     Word,
     bit_length,
     i64,
@@ -44,7 +45,7 @@ from vos_stream.sketch.users import COUNT, KEY
 
 _JUDGED = 0xFFFF  # in place of a count
 _COMPARISON = 24  # comparing two short runs costs about as much as counting this many hits
-_WORK = 1 << 20  # hits counted in one call: a few milliseconds
+WORK = 1 << 20  # hits counted in one call: a few milliseconds
 _FOUND = 1 << 14  # matches that one call may return, beside those of its last user
 
 
@@ -81,7 +82,7 @@ def best_matches(
 
     Only rows beyond a run's `after` are matched, and none in `skip`, where -1 is nobody.
     Folded users are matched too
-    if the exact filter's table can say what they hold.
+    if the exact filter's table can say what they hold, within `WORK`.
     """
     assert store.index
     room = min(goal.limit * (len(after) - first), goal.limit + _FOUND)
@@ -199,6 +200,24 @@ def _judge(
 
 
 @inline
+def _count_held(table: U64, user: Word, run: U32) -> Word:
+    common = 0
+    for i in range(-AHEAD, len(run)):
+        if i + AHEAD < len(run):
+            prefetch(table, scale(edge_key(user, u64(run[i + AHEAD])), len(table)))
+        if i >= 0:
+            edge = edge_key(user, u64(run[i]))
+            common += i64(table[slot_of(table, edge)] == edge)
+    return common
+
+
+@kernel
+def count_held(table: U64, user: Word, run: U32) -> int:
+    """How many of the run's items the exact filter's table has for a folded user."""
+    return int(_count_held(table, user, run))
+
+
+@inline
 def _judge_folded(
     sets: Sets,
     scratch: Scratch,
@@ -218,13 +237,8 @@ def _judge_folded(
         if row <= after or not sets.folded[row] or scratch.counts[row] == _JUDGED:
             continue
         if could_enter(users, goal, found, top, size, row, most, bound):
-            common = 0
-            for i in range(mine):
-                prefetch(table, scale(edge_key(key, u64(run[i])), len(table)))
-            for i in range(mine):
-                edge = edge_key(key, u64(run[i]))
-                common += i64(table[slot_of(table, edge)] == edge)
-            value = score(goal.by, float(min(common, most)), mine, theirs)
+            common = min(_count_held(table, key, run), most)
+            value = score(goal.by, float(common), mine, theirs)
             if could_enter(users, goal, found, top, size, row, common, value):
                 size = enter(users, goal, found, top, size, row, common, value)
     return size
@@ -248,7 +262,7 @@ def _search(
     for row in skip:
         scratch.counts[row] = _JUDGED  # -1 is the spare count at the end
     query, top, work = first, i64(0), 0
-    while query < len(starts) and top + goal.limit <= len(found.rows) and work < _WORK:
+    while query < len(starts) and top + goal.limit <= len(found.rows) and work < WORK:
         run = fingerprints[starts[query] : ends[query]]
         left = _order_items(tiers, scratch, run)
         seen = judged = size = i64(0)
@@ -270,13 +284,13 @@ def _search(
             work += entries + _COMPARISON
         for i in range(seen):
             scratch.counts[u64(scratch.seen[u64(i)])] = 0
-        if len(sets.table):
+        if len(sets.table) and len(run) * len(folded_rows) <= WORK:
             size = _judge_folded(
                 sets, scratch, folded_rows, run, after[query], goal, found, top, size
             )
         for at in range(top, top + size):
             found.queries[at] = query
-        query, top, work = query + 1, top + size, work + len(folded_rows)
+        query, top, work = query + 1, top + size, work + len(run) * len(folded_rows) // 8
     for row in skip:
         scratch.counts[row] = 0
     return query, top

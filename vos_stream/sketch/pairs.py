@@ -21,6 +21,7 @@ from vos_stream.sketch.results import Similarities
 from vos_stream.sketch.scores import answers
 from vos_stream.sketch.shards import Shards
 from vos_stream.sketch.state import SketchState
+from vos_stream.sketch.unfolding import unfolded
 
 EVERYONE = 1 << 40  # as `top`
 _USERS_A_TURN = 1024
@@ -71,15 +72,17 @@ def _blocks(state: SketchState, criteria: Criteria, rows: I64) -> Iterator[_Bloc
     assert isinstance(store, AdaptiveStore)
     once = criteria.top == EVERYONE and criteria.by != "containment"
     wider = replace(criteria, top=min(criteria.top + 1, users.end))  # a user matches themselves
-    probes, after = state.read(users.keys(rows)).digests, rows if once else None
+    probes, after = unfolded(state, nullcontext(), users.keys(rows)).digests, rows if once else None
+    assert probes.runs
     for query, others, common in search.matches(state, nullcontext(), probes, wider, after=after):
         listed = others > rows[query] if once else others != rows[query]
-        mine, others, common = rows[query[listed]], others[listed], common[listed]
-        sides = [(store.runs(side), users.counts(side)) for side in (mine, others)]
-        (ours, our_items), (theirs, their_items) = sides
-        whole = (ours.lengths == our_items) & (theirs.lengths == their_items)
-        found = Estimates.exact(our_items, their_items, common, whole)
-        if len(rough := (ours.folded | theirs.folded).nonzero()[0]):
+        query, others, common = query[listed], others[listed], common[listed]
+        mine, theirs, sizes = rows[query], store.runs(others), users.counts(others)
+        whole = (probes.runs.lengths == probes.counts)[query]
+        whole &= theirs.folded | (theirs.lengths == sizes)
+        found = Estimates.exact(probes.counts[query], sizes, common, whole)
+        uncounted = probes.runs.folded[query] | (theirs.folded & (state.params.repeats != "exact"))
+        if len(rough := uncounted.nonzero()[0]):
             estimated = Shards([state]).compare(users.keys(mine[rough]), users.keys(others[rough]))
             found = with_replaced(found, rough, [estimated])
         hits = search.rank(state.params, criteria, mine, users.keys(others), found, given=False)

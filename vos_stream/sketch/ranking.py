@@ -76,7 +76,7 @@ def _appraise(
         m, t = max(mine[i], 0), max(theirs[i], 0)
         clipped = min(max(common[i], 0.0), float(min(m, t)))
         columns[0, i] = score(by, clipped, m, t)
-        columns[1, i] = clipped - caution * min(deviation[i], 1e12)
+        columns[1, i] = min(clipped - caution * min(deviation[i], 1e12), float(min(m, t)))
         columns[2, i] = score(by, columns[1, i], m, t)
         # An estimate of 2.99 common items stands for 3.
         enough = clipped + 0.5 * (deviation[i] > 0) >= min_common

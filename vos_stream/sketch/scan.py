@@ -11,7 +11,7 @@ from vos_stream.sketch.digests import Digests, tally
 from vos_stream.sketch.estimator import Side, estimate
 from vos_stream.sketch.jit import F64, I64, U64
 from vos_stream.sketch.measures import could_reach
-from vos_stream.sketch.ranking import CAUTION, appraise, best_of_each, caution_of, has_overlap
+from vos_stream.sketch.ranking import appraise, best_of_each, caution_of, has_overlap
 from vos_stream.sketch.state import SketchState
 
 _FIRST_ROWS = 1024
@@ -26,16 +26,18 @@ def scan(
     exclude: U64,
     wanted: Callable[[], bool],
     folded: I64 | None = None,
+    caution: float = 0.0,
 ) -> tuple[I64, F64]:
     """The rows most like the one digest in `probe`, and their common items.
 
-    Given `folded` rows, it reads only those, and with caution: each is so full that some of a
-    light user's items match it by chance. The lock is held for a few milliseconds at a time, so
-    updates go on during the scan. It is abandoned once it is no longer `wanted`.
+    Given `folded` rows, it reads only those, and marks them down by `caution` deviations. The lock
+    is held for a few milliseconds at a time, so updates go on during the scan. It is abandoned
+    once it is no longer `wanted`.
     """
     params, store, users, count = state.params, state.store, state.users, int(probe.counts[0])
+    probe = probe.folded()
     by, own_tally = MEASURES.index(criteria.by), tally(state.geometry, probe.words)
-    caution = caution_of(params) if folded is None else CAUTION
+    caution = caution_of(params) if folded is None else caution
     best = [np.empty(0, kind) for kind in (np.int64, np.uint64, float, float)]
     for step in _steps(state, folded):
         if count <= 0 or not wanted():
@@ -54,7 +56,7 @@ def scan(
         u = Side(own_tally[each], probe.counts[each], probe.noise[each])
         found = estimate(params, u, Side(tallies, counts, noise), crossed)
         reaches, _, common, merit = appraise(criteria, found, caution)
-        alike = reaches & has_overlap(found) & ((common > 0) | (folded is None))
+        alike = reaches & (has_overlap(found) if folded is None else (common > 0) & (counts > 0))
         if len(exclude):
             alike &= ~np.isin(keys, exclude)
         columns = zip(best, (rows, keys, common, merit), strict=True)

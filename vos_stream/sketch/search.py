@@ -15,15 +15,16 @@ from vos_stream.sketch.adaptive import AdaptiveStore
 from vos_stream.sketch.consistency import consistent
 from vos_stream.sketch.criteria import MEASURES, Criteria
 from vos_stream.sketch.digests import CLARITY, Digests, tally
-from vos_stream.sketch.estimator import LOST_IN_NOISE, Estimates
+from vos_stream.sketch.estimator import Estimates
 from vos_stream.sketch.geometry import geometry_of
+from vos_stream.sketch.intervals import LOST_IN_NOISE
 from vos_stream.sketch.jit import F64, I64, U64
 from vos_stream.sketch.matches import Goal, Matches
 from vos_stream.sketch.measures import could_reach, scores
-from vos_stream.sketch.neighbours import best_matches
+from vos_stream.sketch.neighbours import WORK, best_matches, count_held
 from vos_stream.sketch.nominees import Nominees
 from vos_stream.sketch.params import Params
-from vos_stream.sketch.ranking import best_of_each, rank
+from vos_stream.sketch.ranking import CAUTION, best_of_each, rank
 from vos_stream.sketch.runs import Runs
 from vos_stream.sketch.scan import scan
 from vos_stream.sketch.state import SketchState
@@ -43,6 +44,7 @@ NO_KEYS = np.zeros(0, np.uint64)
 # Where users' events are spread, a shard cannot tell who is best. It nominates this many more,
 _SPARE_NOMINEES = {"shared": 32, "packed": 32, "adaptive": 20_000}
 _SPARE_SCORED = 2000  # and this many more are scored, once the shards' counts are added up.
+_SPARE_COUNTED = 100
 
 
 def status(params: Params, probes: Digests) -> list[str]:
@@ -108,9 +110,13 @@ def matches(
     A query's matches come together. Rows up to its entry in `after` may be left out.
     """
 
-    def scanned(query: int, folded: I64 | None = None) -> tuple[I64, I64, F64]:
-        probe = probes.take(np.array([query])).folded()
-        rows, common = scan(state, lock, probe, criteria, exclude, wanted, folded)
+    def scanned(query: int) -> tuple[I64, I64, F64]:
+        rows, common = scan(state, lock, probes.take(np.array([query])), criteria, exclude, wanted)
+        return np.full(len(rows), query), rows, common
+
+    def among_folded(query: int) -> tuple[I64, I64, F64]:
+        probe = probes.take(np.array([query]))
+        rows, common = _folded_matches(state, lock, probe, criteria, exclude, wanted)
         return np.full(len(rows), query), rows, common
 
     store, runs = state.store, probes.runs
@@ -129,19 +135,47 @@ def matches(
             found, done = best_matches(store, runs, after, skip, goal, first)
             unsure = unsure_of_folded(state, runs, range(first, done), found, goal)
         if unsure:
-            parts = [found[:3], *(scanned(query, store.folded_rows) for query in unsure)]
+            parts = [found[:3], *map(among_folded, unsure)]
             yield tuple(map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[misc]
         else:
             yield found[:3]
 
 
+def _folded_matches(
+    state: SketchState,
+    lock: AbstractContextManager[object],
+    probe: Digests,
+    criteria: Criteria,
+    exclude: U64,
+    wanted: Callable[[], bool],
+) -> tuple[I64, F64]:
+    """A light probe's matches among the folded users, by a scan of them."""
+    store = state.store
+    assert probe.runs
+    assert isinstance(store, AdaptiveStore)
+    if state.params.repeats != "exact":  # each is so full that some items match it by chance
+        return scan(state, lock, probe, criteria, exclude, wanted, store.folded_rows, CAUTION)
+    # The table has the last word, so whoever might be good enough is looked up in it.
+    wider = Criteria(criteria.top + _SPARE_COUNTED, criteria.by, criteria.min_score / 2)
+    rows, _ = scan(state, lock, probe, wider, exclude, wanted, store.folded_rows, -1.0)
+    common, run = np.zeros(len(rows)), probe.runs.listed()
+    for n in range(len(rows)):
+        with lock:
+            (key,), (size,) = state.users.keys(rows[n : n + 1]), state.users.counts(rows[n : n + 1])
+            is_folded = store.sets.folded[rows[n]]
+            common[n] = min(count_held(store.sets.table, key, run), size) if is_folded else 0
+    enough = common >= max(criteria.min_common, 1)
+    return rows[enough], common[enough]
+
+
 def unsure_of_folded(
     state: SketchState, runs: Runs, queries: range, found: Matches, goal: Goal
 ) -> list[int]:
-    """The queries whose lists a folded user might make, where no table says what they hold."""
+    """The queries for which `best_matches` left out folded users who might make the list."""
     store = state.store
     assert isinstance(store, AdaptiveStore)
-    if not len(store.folded_rows) or state.params.repeats == "exact":
+    counted = WORK // max(len(store.folded_rows), 1) if state.params.repeats == "exact" else 0
+    if not len(store.folded_rows) or runs.lengths.max() <= counted:
         return []
     smallest = np.maximum(state.users.counts(store.folded_rows).min(keepdims=True), 1)
     bounds = found.queries.searchsorted(np.arange(queries.start, queries.stop + 1)).tolist()
@@ -149,7 +183,7 @@ def unsure_of_folded(
     for query, start, end in zip(queries, bounds, bounds[1:], strict=False):
         floor = found.scores[start] if end - start == goal.limit else goal.min_score
         size = int(runs.ends[query] - runs.starts[query])
-        if size and could_reach(goal.by, size, np.maximum(smallest, size), floor)[0]:
+        if size > counted and could_reach(goal.by, size, np.maximum(smallest, size), floor)[0]:
             unsure.append(query)
     return unsure
 

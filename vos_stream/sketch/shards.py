@@ -14,6 +14,7 @@ from vos_stream.sketch.estimator import Estimates
 from vos_stream.sketch.jit import I64, U64
 from vos_stream.sketch.nominees import names_of
 from vos_stream.sketch.state import SketchState
+from vos_stream.sketch.unfolding import can_unfold, settle, unfolded
 
 _DIGEST_BYTES = 32 << 20  # read from a store at a time
 
@@ -48,33 +49,40 @@ class Shards:
         parts = (users[:half], others[:half]), (users[half:], others[half:])
         return Estimates.joined([self.compare(*part) for part in parts])
 
-    def rank(
-        self, key: U64, others: U64, criteria: Criteria, *, given: bool
-    ) -> tuple[I64, Estimates]:
-        """Which of these distinct others to list for one user, and their estimates."""
-        query, parts = np.zeros(len(others), np.int64), []
-        step = max(_DIGEST_BYTES // (8 * self._geometry.words), 1)
+    def _against(self, key: U64, others: U64) -> Estimates:
+        """One user against distinct others."""
+        parts, step = [], max(_DIGEST_BYTES // (8 * self._geometry.words), 1)
         for start in range(0, max(len(others), 1), step):
             digests = self.read(np.concatenate([key, others[start : start + step]]))
             rows = np.arange(1, len(digests))
-            parts.append(compare(self.params, digests, query[: len(rows)], rows))
-        found = parts[0] if len(parts) == 1 else Estimates.joined(parts)
-        hits = search.rank(self.params, criteria, query, others, found, given=given)
+            parts.append(compare(self.params, digests, np.zeros_like(rows), rows))
+        return parts[0] if len(parts) == 1 else Estimates.joined(parts)
+
+    def rank(self, key: U64, candidates: U64, criteria: Criteria) -> tuple[I64, Estimates]:
+        """Which of these distinct candidates to list for one user, and their estimates."""
+        query, found = np.zeros(len(candidates), np.int64), self._against(key, candidates)
+        hits = search.rank(self.params, criteria, query, candidates, found, given=True)
         return hits, found.take(hits)
 
     def similar(
         self, key: U64, probe: Digests, criteria: Criteria, exclude: U64
     ) -> tuple[list[str], Estimates, str | None]:
         """Nominate, shortlist, score and rank. Returns the hits, their estimates and a warning."""
-        spread = self.spread
+        spread, unlocked = self.spread, nullcontext()
+        if can_unfold(self.params, probe):
+            probe = combine(1, self._geometry, [unfolded(s, unlocked, key) for s in self.states])
         parts = [
-            search.nominate(state, nullcontext(), probe, criteria, exclude, spread)
-            for state in self.states
+            search.nominate(s, unlocked, probe, criteria, exclude, spread) for s in self.states
         ]
         nominees = search.shortlist(self.params, criteria, probe, key, parts, spread)
-        hits, found = self.rank(key, nominees.ids.keys(self.params.seed), criteria, given=False)
+        keys = nominees.ids.keys(self.params.seed)
+        found = self._against(key, keys)
         if self.spread != spread:
             return self.similar(key, probe, criteria, exclude)
+        if not spread:
+            settle(self.params, found, nominees, probe)
+        hits = search.rank(self.params, criteria, nominees.query, keys, found, given=False)
+        found = found.take(hits)
         warning = search.warning(
             self.params,
             found,
