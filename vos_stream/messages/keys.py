@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from vos_stream.messages.quick.buffers import DECLINED, Buffer
+from vos_stream.messages.quick.buffers import DECLINED, Buffer, same
 from vos_stream.messages.quick.json_scan import read_string, skip_spaces
 from vos_stream.sketch.columns import Integers, Texts
-from vos_stream.sketch.jit import I64, U8, Bools, kernel
+from vos_stream.sketch.jit import I64, U8, Bools, kernel, u64
 
 # As bits. Each spelling of one id is hashed to another partition.
 TEXT, LONG, INTEGER, QUOTED, OBJECT, OTHER = (1 << bit for bit in range(6))
@@ -14,12 +14,12 @@ SPELLINGS = 2 * OTHER - 1
 
 def spellings(keys: Buffer, messages: I64, users: Texts) -> U8:
     """For each event, how the key of its message spells its user. This rewrites `keys`."""
-    starts, ends = keys.starts[messages], keys.ends[messages]
-    is_text = _is_user(keys, starts, ends, users)
+    is_text = _is_user(keys, messages, users)
     found = np.full(len(users), TEXT, np.uint8)
     if is_text.all():
         return found
     found[~is_text] = OTHER
+    starts, ends = keys.starts[messages], keys.ends[messages]
     for spelling, size in ((LONG, 8), (INTEGER, 4)):
         if len(which := np.flatnonzero((ends - starts == size) & ~is_text)):
             windows = np.lib.stride_tricks.sliding_window_view(keys.data, size)
@@ -30,26 +30,24 @@ def spellings(keys: Buffer, messages: I64, users: Texts) -> U8:
     is_json = (found == OTHER) & ((first == ord('"')) | (first == ord("{")))
     if is_json.any():
         _unwrap(keys.data, keys.starts, keys.ends)
-        is_json &= _is_user(keys, keys.starts[messages], keys.ends[messages], users)
+        is_json &= _is_user(keys, messages, users)
         found[is_json] = np.where(first[is_json] == ord("{"), OBJECT, QUOTED)
     return found
 
 
-def _is_user(keys: Buffer, starts: I64, ends: I64, users: Texts) -> Bools:
-    same = np.empty(len(users), np.bool_)
-    _equal(users.data, users.starts, users.ends, keys.data, starts, ends, same)
-    return same
+def _is_user(keys: Buffer, messages: I64, users: Texts) -> Bools:
+    equal = np.empty(len(users), np.bool_)
+    _equal(users.data, users.starts, users.ends, keys.data, keys.starts, keys.ends, messages, equal)
+    return equal
 
 
 @kernel
 def _equal(
-    a: U8, a_starts: I64, a_ends: I64, b: U8, b_starts: I64, b_ends: I64, same: Bools
+    a: U8, a_starts: I64, a_ends: I64, b: U8, b_starts: I64, b_ends: I64, which: I64, equal: Bools
 ) -> None:
-    for i in range(len(same)):
-        size = a_ends[i] - a_starts[i]
-        same[i] = size == b_ends[i] - b_starts[i]
-        for j in range(size if same[i] else 0):
-            same[i] &= a[a_starts[i] + j] == b[b_starts[i] + j]
+    for i in range(len(equal)):
+        size, start = a_ends[i] - a_starts[i], b_starts[u64(which[i])]
+        equal[i] = size == b_ends[u64(which[i])] - start and same(a, a_starts[i], b, start, size)
 
 
 @kernel

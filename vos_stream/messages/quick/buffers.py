@@ -81,8 +81,9 @@ def _unpack(data: U8, starts: I64, ends: I64, nulls: Bools) -> None:
 @inline
 def head(data: U8, at: int, size: int) -> Word:
     """Up to eight bytes of a text, as a word."""
-    word = load64(data, at)
-    return word if size >= 8 else word & ((u64(1) << u64(8 * size)) - u64(1))
+    # With no branch on the size, which no CPU can predict. One shift could not be by 64.
+    half = u64(4 * min(size, 8))
+    return load64(data, at) & ~(~u64(0) << half << half)
 
 
 @inline
