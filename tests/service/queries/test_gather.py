@@ -117,7 +117,7 @@ def on_a_loop(test):
 
 
 def never_turn_to_others(monkeypatch):
-    for name in ("_READ_PATIENCE", "_SEARCH_PATIENCE", "_FIRST_RETRY"):
+    for name in ("_LEAST_PATIENCE", "_MOST_PATIENCE", "_FIRST_RETRY"):
         monkeypatch.setattr(gather, name, 600.0)
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import time
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,8 +16,9 @@ from vos_stream.service.queries.wire import Ask, Assembly, Envelope, Pieces
 from vos_stream.service.telemetry.metrics import Metrics
 from vos_stream.sketch.geometry import Geometry
 
-# How long the asker's own replica has, before the others are asked too.
-_READ_PATIENCE, _SEARCH_PATIENCE = 0.1, 0.5
+# How long the asker's own replica has, before the others are asked too. A read has twice as long
+# as recent ones took, within these bounds, or a busy service would do all its work twice.
+_LEAST_PATIENCE, _MOST_PATIENCE = 0.1, 0.5
 _FIRST_RETRY, _LAST_RETRY = 0.25, 1.0
 
 
@@ -53,6 +55,7 @@ class Gather:
         self._exchange = exchange
         self._metrics = metrics
         self._ids = itertools.count()
+        self._slowest = 0.0  # of the recent reads, in seconds
         self._rounds: dict[int, Round] = {}
 
     async def collect(
@@ -60,7 +63,7 @@ class Gather:
     ) -> list[Part]:
         """A part from each partition, in order. Waits until cancelled if one stays missing."""
         current = Round(next(self._ids), reach, Need(question, dict(reach)), deadline)
-        self._rounds[current.id] = current
+        self._rounds[current.id], started = current, time.monotonic()
         try:
             with self._responder.watching(current.need):
                 await self._complete(current)
@@ -70,6 +73,9 @@ class Gather:
         finally:
             del self._rounds[current.id]
         self.obstacle = ""
+        if isinstance(question, Read):
+            took = min(time.monotonic() - started, _MOST_PATIENCE)
+            self._slowest = max(0.9 * self._slowest, took)
         if current.spares:
             self._metrics.spare_parts.inc(len(current.spares))
         return [current.parts[partition] for partition in sorted(reach)]
@@ -92,8 +98,8 @@ class Gather:
     async def _complete(self, current: Round) -> None:
         now, own = asyncio.get_running_loop().time, self.replicas.own
         is_read = isinstance(current.need.question, Read)
-        pause = _READ_PATIENCE if len(self.replicas.known) > 1 else _FIRST_RETRY
-        pause = pause if is_read else _SEARCH_PATIENCE
+        least = _LEAST_PATIENCE if len(self.replicas.known) > 1 else _FIRST_RETRY
+        pause = min(max(2 * self._slowest, least), _MOST_PATIENCE) if is_read else _MOST_PATIENCE
         retry_at = now() + pause
         self._ask(current, list(current.reach))
         while True:
