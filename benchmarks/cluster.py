@@ -1,6 +1,7 @@
 """Real Kafka and real workers, for the benchmarks that need them."""
 
 import shutil
+import sys
 import tempfile
 import time
 import uuid
@@ -11,6 +12,7 @@ from pathlib import Path
 
 from benchmarks.graphs import Graph
 from tests.support.kafka import Kafka
+from tests.support.processes import end, spawn
 from tests.support.service import Service
 from tests.support.topics import unique_topics
 from tests.support.workers import Worker
@@ -34,9 +36,19 @@ def deployment(kafka: Kafka) -> Iterator[Service]:
         yield service
 
 
-def start(service: Service, *options: str) -> Worker:
+@contextmanager
+def echo_service(kafka: Kafka) -> Iterator[Service]:
+    """A deployment whose queries come back unread."""
+    with deployment(kafka) as service:
+        script, topics = Path(__file__).parent / "peers" / "echo.py", service.topics
+        command = [sys.executable, script, kafka.servers, topics.queries, topics.replies]
+        service.callback(end, spawn(command))
+        yield service
+
+
+def start(service: Service, *options: str, **how: object) -> Worker:
     """A worker with default settings."""
-    return service.start(*DEFAULTS, *options, quick=())
+    return service.start(*DEFAULTS, *options, quick=(), **how)
 
 
 def events_of(graph: Graph, follow: bool = True) -> list[Event]:
@@ -53,10 +65,12 @@ def passes(graph: Graph, count: int) -> Iterator[tuple[str, bytes]]:
 
 
 @contextmanager
-def caught_up(service: Service, events: int, *options: str) -> Iterator[tuple[Worker, float]]:
+def caught_up(
+    service: Service, events: int, *options: str, **how: object
+) -> Iterator[tuple[Worker, float]]:
     """A new worker that has read the whole topic, and its events a second by its own log."""
     state_dir = service.folder / (name := uuid.uuid4().hex)
-    with start(service, f"--group={name}", f"--state-dir={state_dir}", *options) as worker:
+    with start(service, f"--group={name}", f"--state-dir={state_dir}", *options, **how) as worker:
         deadline = time.monotonic() + 600
         while len(ends := worker.logged("caught up")) < PARTITIONS:
             if worker.process.poll() is not None or time.monotonic() > deadline:
@@ -72,6 +86,6 @@ def caught_up(service: Service, events: int, *options: str) -> Iterator[tuple[Wo
     shutil.rmtree(state_dir)
 
 
-def worker_rate(service: Service, events: int, *options: str) -> float:
-    with caught_up(service, events, *options) as (_, rate):
+def worker_rate(service: Service, events: int, *options: str, **how: object) -> float:
+    with caught_up(service, events, *options, **how) as (_, rate):
         return rate

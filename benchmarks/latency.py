@@ -8,20 +8,18 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 from confluent_kafka import TopicPartition
 
-from benchmarks.cluster import deployment, passes, real_kafka, start, worker_rate
+from benchmarks.cluster import deployment, echo_service, passes, real_kafka, start, worker_rate
 from benchmarks.graphs import Graph
 from benchmarks.report import Report
-from tests.support.processes import end, spawn
 from tests.support.service import Service
 
 TRIPS, ROUNDS = 300, 5
-_ECHO = Path(__file__).parent / "peers" / "echo.py"
 _CHUNK = 2000
+_SLACK_SECONDS = 0.05
 
 
 class Asker:
@@ -68,12 +66,16 @@ def _load(service: Service, graph: Graph, rate: float) -> Iterator[None]:
     chunks = [b"".join(lines[n : n + _CHUNK]) for n in range(0, len(lines), _CHUNK)]
     command = ["kcat", "-P", "-b", service.servers, "-t", service.topics.events, "-K|", "-zlz4"]
     kcat = subprocess.Popen([*command, "-Xpartitioner=murmur2_random"], stdin=subprocess.PIPE)
-    stop, started = threading.Event(), time.monotonic()
+    stop = threading.Event()
 
     def feed() -> None:
-        for sent, chunk in enumerate(itertools.cycle(chunks)):
-            due = sent * _CHUNK / rate
-            if due > 300 or stop.wait(max(started + due - time.monotonic(), 0)):
+        # Time that the feeder lost is not made up for: that would be a burst at kcat's full speed,
+        # which outruns the worker, and a fresh query would wait out the backlog.
+        due = time.monotonic()
+        give_up = due + 300
+        for chunk in itertools.cycle(chunks):
+            due = max(due + _CHUNK / rate, time.monotonic() - _SLACK_SECONDS)
+            if due > give_up or stop.wait(max(due - time.monotonic(), 0)):
                 break
             kcat.stdin.write(chunk)
         kcat.stdin.close()
@@ -91,18 +93,10 @@ def _load(service: Service, graph: Graph, rate: float) -> Iterator[None]:
 def run(graphs: list[Graph], report: Report) -> None:
     graph, rows = graphs[0], []
     pairs = graph.pairs(1000).T.tolist()
-    with real_kafka() as kafka, deployment(kafka) as service, deployment(kafka) as echoing:
+    with real_kafka() as kafka, deployment(kafka) as service, echo_service(kafka) as echoing:
         service.producer = service.connection.producer({"linger.ms": 100})
         service.send(service.topics.events, passes(graph, 6))
         top = max(worker_rate(service, 6 * len(graph)) for _ in range(2))
-        command = [
-            sys.executable,
-            _ECHO,
-            kafka.servers,
-            echoing.topics.queries,
-            echoing.topics.replies,
-        ]
-        echoing.callback(end, spawn(command))
         workers = service.balanced([start(service)])
         askers = Asker(echoing, pairs), Asker(service, pairs)
 
