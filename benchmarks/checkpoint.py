@@ -10,7 +10,6 @@ import numpy as np
 
 from benchmarks.graphs import Graph
 from benchmarks.report import REPEATS, Report
-from vos_stream.messages.batches import Batch
 from vos_stream.service.state.checkpoints import CheckpointStore, Source
 from vos_stream.service.state.shard import Position, Shard
 from vos_stream.sketch.columns import texts
@@ -22,11 +21,11 @@ STATE, EVENTS = 1 << 30, 1000
 
 def run(graphs: list[Graph], report: Report) -> None:
     users, items = (ids[:EVENTS] for ids in graphs[0].texts())
-    batch = Batch(texts(users), texts(items), np.ones(EVENTS, bool), np.arange(EVENTS))
+    events = texts(users), texts(items), np.ones(EVENTS, bool)
     rows = []
     for count in (12, 1):
         shards = [_filled(partition, STATE // count) for partition in range(count)]
-        rounds = [_round(shards, batch) for _ in range(REPEATS)]
+        rounds = [_round(shards, events) for _ in range(REPEATS)]
         duration, longest, lost = map(statistics.median, zip(*rounds, strict=True))
         rows.append([count, duration, 1000 * longest, 1000 * lost])
         report.at_most(
@@ -45,7 +44,7 @@ def _filled(partition: int, memory: int) -> Shard:
     return Shard(partition, SketchState.restore(params, arrays), Position(0), 0)
 
 
-def _round(shards: list[Shard], batch: Batch) -> tuple[float, float, float]:
+def _round(shards: list[Shard], events: tuple) -> tuple[float, float, float]:
     """The round's duration, the longest pause, and the sum of all pauses."""
     untrusted, turns, steps = np.zeros(EVENTS, bool), itertools.cycle(shards), []
     with tempfile.TemporaryDirectory() as folder:
@@ -59,7 +58,8 @@ def _round(shards: list[Shard], batch: Batch) -> tuple[float, float, float]:
         last = time.perf_counter()
         writer.start()
         while writer.is_alive():
-            next(turns).apply(batch, untrusted, Position(0))
+            with (shard := next(turns)).advancing(Position(0)):
+                shard.state.apply(*events, untrusted)
             steps.append((now := time.perf_counter()) - last)
             last = now
     usual = statistics.median(steps)

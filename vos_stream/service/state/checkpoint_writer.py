@@ -1,10 +1,12 @@
 """Writes checkpoints off the ingesting thread."""
 
+import os
+import sys
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 import msgspec
@@ -47,6 +49,7 @@ class CheckpointWriter:
         self._due = time.monotonic() + interval
         self._rounds = ThreadPoolExecutor(1, "checkpoint")
         self._urgent = ThreadPoolExecutor(_PARALLEL_WRITES, "checkpoint")
+        self._encoder = ThreadPoolExecutor(1, "compress", initializer=_give_way)
         self._one_copy = threading.Lock()  # memory holds a second copy of one shard at most
         self._writes: dict[Future[bool], Shard] = {}
 
@@ -75,7 +78,7 @@ class CheckpointWriter:
         return [write.result() for write in done].count(True) == len(writes)
 
     def close(self) -> None:
-        for pool in (self._rounds, self._urgent):
+        for pool in (self._rounds, self._urgent, self._encoder):
             pool.shutdown(wait=False, cancel_futures=True)
 
     def _save(self, shard: Shard) -> bool:
@@ -124,10 +127,19 @@ class CheckpointWriter:
                     partitions=self._partitions(),
                 )
                 file = until_durable.enter_context(self._store.writing(source, earlier))
-                storage.dump(file, state, msgspec.to_builtins(source))
+                self._encoder.submit(
+                    storage.dump, file, state, msgspec.to_builtins(source)
+                ).result()
                 del state
             # A bad message behind the checkpoint is never read again, so it must be safe first.
             self._await_dead_letters()
         self._metrics.checkpoint_seconds.observe(time.monotonic() - started)
         log.debug("checkpoint written", partition=partition, offset=position.offset)
         return position
+
+
+def _give_way() -> None:
+    """On a full machine, events and queries come first. Only Linux has niceness by thread."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.nice(5)
