@@ -118,6 +118,7 @@ def test_an_unfollow_far_down_an_ignored_column_is_not_read_as_a_follow(read):
         ('"1,234",cats', "formatted as a number"),
         ("#N/A,cats", "missing value"),
         ("#####,cats", "comment or be an id"),
+        ("Total,49", "looks like a total"),
         ("alice,NULL", "missing value"),
         ("\x1b[2J,cats", r"'\\x1b\[2J' holds a control character"),
         ("é" * 513 + ",cats", "1026 bytes long"),

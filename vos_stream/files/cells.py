@@ -18,7 +18,7 @@ SAMPLE_ROWS = 200
 # A line that a console or Markdown draws, or the count of rows that a console adds.
 RULER = re.compile(
     r"(?=.*(---|===|[─━═]{2}|\|\s*:?-+:?\s*\|\s*:?-))[-=+|:,;\s─-╿]+"
-    r"|\s*[(\[][0-9]+ rows?( affected| x [0-9]+ columns)?[)\]]\s*"
+    r"|```\w*|\s*[(\[][0-9]+ rows?( affected| x [0-9]+ columns)?[)\]]\s*"
 )
 _SAMPLE_COMMENTS = 200
 _MAX_LINES_IN_ROW = 100

@@ -42,8 +42,9 @@ def find_header(rows: list[Row], options: FileOptions) -> Row | None:
     width = usual_width([cells for _, cells, _ in rows])
     top = sorted(enumerate(rows[:MAX_TITLE_ROWS]), key=lambda found: len(found[1][1]) != width)
     for index, row in top:
-        if names_columns(row[1], options):
-            below = [cells for _, cells, _ in rows[index + 1 :]]
+        below = [cells for _, cells, _ in rows[index + 1 :]]
+        by_user = len(row[1]) > 1 and names_the_user(row[1][0]) and not options.column_names
+        if names_columns(row[1], options) or (by_user and _stands_out(row[1], below)):
             if not options.header and not options.column_names and _alike(row[1], below):
                 break  # `node1,node2` above `node1,node3`
             if index and _could_be_edges(rows[:index], row, below):

@@ -29,7 +29,7 @@ def looks_like_json(sample: Sequence[Line]) -> bool:
 def _is_filler(text: str) -> bool:
     """Blank lines, comments, and the brackets of an array that has an object on each line."""
     text = text.strip()
-    return text in ("", "[", "]") or text.startswith((*COMMENT_MARKS, "//"))
+    return text in ("", "[", "]") or text.startswith((*COMMENT_MARKS, "//", "```"))
 
 
 def json_events(

@@ -14,6 +14,7 @@ from vos_stream.files.checks import check_columns
 from vos_stream.files.columns import (
     Columns,
     choose_columns,
+    has_index,
     is_generated,
     names_the_user,
 )
@@ -81,10 +82,7 @@ def detect_layout(sample: Sequence[Line], options: FileOptions, report: Report) 
         width = max([width, *(c for c in options.columns if isinstance(c, int) and c <= widest)])
     telling = None if names and is_generated(names) else names
     spread = options.adjacency and not options.item_column and _is_spread(names, body)
-    if spread and not options.user_column and not (names and names_the_user(names[-1])):
-        columns = choose_columns(names, width, replace(options, user_column=1, item_column=2))
-    else:
-        columns = choose_columns(names, width, options)
+    columns = choose_columns(names, width, _user_first(names, options) if spread else options)
     # "# user rates item" is prose, though it has a word for each column.
     prose = in_comment and start == in_comment[0] and splitter.separator == BLANKS
     if prose and max(columns.user, columns.item) > 1 and options.item_column is None:
@@ -107,6 +105,15 @@ def _is_spread(names: list[str] | None, body: list[list[str]]) -> bool:
     if names and widest <= len(names):
         return len({re.sub("[0-9]+", "0", name) for name in names[1:]}) < len(names) - 1
     return widest > 2
+
+
+def _user_first(names: list[str] | None, options: FileOptions) -> FileOptions:
+    """The options with an adjacency list's user, and its first item in the next column."""
+    user = options.user_column or 1 + has_index(names or ())
+    for number, name in reversed(list(enumerate(names or (), start=1))):
+        if name == options.user_column or (not options.user_column and names_the_user(name)):
+            user = number
+    return replace(options, user_column=user, item_column=user + 1 if type(user) is int else None)
 
 
 def _choose_splitter(readings: dict[Splitter, list[Row]], options: FileOptions) -> Splitter:

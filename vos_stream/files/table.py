@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from vos_stream.errors import quoted
 from vos_stream.files.cells import BLANKS
+from vos_stream.files.checks import NUMBER
 from vos_stream.files.columns import is_measure
 from vos_stream.files.layout import Layout
 from vos_stream.files.options import separator_name
@@ -17,6 +18,7 @@ from vos_stream.files.values import LIST, MISSING, SPREADSHEET_ERRORS, Values
 from vos_stream.messages.events import Event
 
 _BLOCK_LINES = 2048
+_TOTALS = {"Total", "TOTAL", "Totals", "Grand Total", "Sum"}
 
 
 class Follows(NamedTuple):
@@ -35,7 +37,7 @@ def table_events(
     needed = 1 + max(
         user, 0 if values.options.adjacency else item, 0 if values.soft_deletes else op or 0
     )
-    header, not_items = set(names or ()), {user, op}
+    header, not_items = set(names or ()), {*range(item), op}
     not_items |= {index for index, name in enumerate(names or ()) if is_measure(name)}
 
     body = dropwhile(lambda line: line[0] <= layout.start, lines)
@@ -56,6 +58,8 @@ def table_events(
                 )
             if not fits:
                 raise _misfit(cells, layout)
+            if cells[0] in _TOTALS and _are_sums(cells[1:]) and not values.options.verbatim_ids:
+                raise BadRowError("it looks like a total. If it is an edge, give --verbatim-ids")
             found: object
             if layout.spread:
                 rest = [cell for i, cell in enumerate(cells) if cell and i not in not_items]
@@ -81,7 +85,7 @@ def table_blocks(
     cell = [r"\w{1,256}+" if i in (user, item) else r"[0-9.]{1,99}+" for i in range(width)]
     row = (r"[ \t]++" if separator == BLANKS else re.escape(separator)).join(cell)
     plain = re.compile(rf"(?:{row}\n)++")
-    unusual = MISSING | set(layout.names or ())
+    unusual = MISSING | _TOTALS | set(layout.names or ())
 
     while block := list(islice(lines, _BLOCK_LINES)):
         text = "\n".join(map(itemgetter(1), block)) + "\n"
@@ -95,6 +99,10 @@ def table_blocks(
         # A quoted cell may run on into the next block.
         rest = chain(block, lines) if layout.splitter.quote in text else block
         yield from table_events(rest, layout, values, reject)
+
+
+def _are_sums(cells: list[str]) -> bool:
+    return all(NUMBER.fullmatch(cell) for cell in cells if cell)
 
 
 def _misfit(cells: list[str], layout: Layout) -> BadRowError:
