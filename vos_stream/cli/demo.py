@@ -11,7 +11,7 @@ from vos_stream.sketch.params import STORES, Params
 @click.command()
 @option("--data", metavar="FILE", help="Stream this edge list or event log, not a generated graph.")
 @option("--serve", is_flag=True, help="Stay up afterwards, and print commands to try.")
-@option("--store", type=click.Choice(STORES), default=Params.store, help="How bits are kept.")
+@option("--store", type=click.Choice(STORES), default=Params.store, help="Take adaptive to search.")
 @option("--memory", type=SIZE, default="16MiB", help="The shared array.")
 @option("--paper", is_flag=True, help="The paper's exact construction and estimator.")
 @file_options
@@ -19,8 +19,8 @@ def demo(
     data: str | None, serve: bool, store: str, memory: int, paper: bool, file_options: FileOptions
 ) -> None:
     """Run the whole service on an embedded broker, with no set-up."""
-    from vos_stream.cli.demo_show import show
-    from vos_stream.demo.exact import generated_events
+    from vos_stream.cli.demo_walkthrough import walk_through
+    from vos_stream.demo.exact_sets import generated_events
 
     with usage_errors():
         Params(store, memory, paper)
@@ -29,4 +29,4 @@ def demo(
         signal.signal(number, signal.default_int_handler)
     options = [f"--store={store}", f"--memory={memory}", "--repeat-memory=256KiB"]
     events = read_events(data, file_options) if data else generated_events()
-    show(events, options + ["--paper"] * paper, serve)
+    walk_through(events, options + ["--paper"] * paper, serve=serve)

@@ -24,27 +24,27 @@ from vos_stream.messages.events import Event, encode_event
 PARTITIONS = 4
 _BURST_BYTES = 2 << 20  # the broker keeps 5 MiB a partition, so at most two bursts may be unread
 _RECORD_BYTES = 16
-_PATIENCE = 300.0
+_TIMEOUT_SECONDS = 300.0
 _PR_SET_PDEATHSIG = 1
 
 
 @dataclass
-class Stage:
+class Deployment:
     servers: str
     state_dir: Path
     worker: "subprocess.Popen[bytes]"
     log: Path
-    http: str = ""
+    http: str = ""  # where the metrics are
 
-    def check(self) -> None:
+    def check_alive(self) -> None:
         if self.worker.poll() is not None:
-            last_words = self.log.read_text(errors="replace").strip().rpartition("\n")[2]
-            raise VosError(f"The demo's worker stopped: {last_words.removeprefix('Error: ')}")
+            last_line = self.log.read_text(errors="replace").strip().rpartition("\n")[2]
+            raise VosError(f"The demo's worker stopped: {last_line.removeprefix('Error: ')}")
 
     def wait_until(self, condition: Callable[[], object], what: str) -> None:
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _TIMEOUT_SECONDS
         while not condition():
-            self.check()
+            self.check_alive()
             if time.monotonic() > deadline:
                 raise VosError(f"The demo gave up waiting for {what}. Is the machine overloaded?")
             time.sleep(0.01)
@@ -56,7 +56,7 @@ class Stage:
             with direct.open(f"http://{self.http}/metrics", timeout=30) as response:
                 families = text_string_to_metric_families(response.read().decode())
         except OSError as error:
-            self.check()
+            self.check_alive()
             raise VosError(f"The demo's worker does not answer on {self.http}: {error}.") from None
         return [s.value for family in families for s in family.samples if s.name == name]
 
@@ -80,15 +80,20 @@ class Stage:
         names = "vos_events_total", "vos_repeats_dropped_total"
         self.wait_until(lambda: sum(sum(self.metric(n)) for n in names) >= count, "the worker")
 
-    def _find_address(self) -> str:
-        for line in self.log.read_text(errors="replace").splitlines():
-            if '"event": "started"' in line and line.endswith("}"):
-                self.http = json.loads(line)["http"]
-        return self.http
+    def address(self, name: str) -> str:
+        """Where the worker serves `http` or `api`, once its log says so."""
+
+        def logged() -> list[str]:
+            lines = self.log.read_text(errors="replace").splitlines()
+            entries = [json.loads(line) for line in lines if line[:1] + line[-1:] == "{}"]
+            return [entry[name] for entry in entries if entry.get(name)]
+
+        self.wait_until(logged, "the worker to start")
+        return logged()[0]
 
 
 @contextmanager
-def staged(worker_options: Sequence[str], environment: dict[str, str]) -> Iterator[Stage]:
+def deploy(worker_options: Sequence[str], environment: dict[str, str]) -> Iterator[Deployment]:
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="vos-demo-")))
         broker = stack.enter_context(EmbeddedBroker())
@@ -108,10 +113,12 @@ def staged(worker_options: Sequence[str], environment: dict[str, str]) -> Iterat
             )
         stack.callback(worker.wait)
         stack.callback(worker.kill)
-        stage = Stage(broker.servers, state_dir, worker, log)
-        stage.wait_until(stage._find_address, "the worker to start")
-        stage.wait_until(lambda: sum(stage.metric("vos_shard_ready")) == PARTITIONS, "its shards")
-        yield stage
+        deployment = Deployment(broker.servers, state_dir, worker, log)
+        deployment.http = deployment.address("http")
+        deployment.wait_until(
+            lambda: sum(deployment.metric("vos_shard_ready")) == PARTITIONS, "its shards"
+        )
+        yield deployment
 
 
 def _die_with_parent() -> Callable[[], object]:

@@ -13,7 +13,7 @@ def generated_events() -> Iterable[Event]:
         yield Event(f"user{user}", f"item{item}", follow)
 
 
-class Truth:
+class ExactSets:
     """Exact sets. `events` are those that changed a set; the others are only counted."""
 
     def __init__(self, events: Iterable[Event]) -> None:
