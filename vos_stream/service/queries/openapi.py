@@ -69,7 +69,7 @@ def document(*, with_token: bool) -> Schema:
     queries = _typed(
         "array",
         "Each element gets its own reply, in order.",
-        items=query,
+        items={"anyOf": [query, {"description": "Anything else gets an `invalid` reply."}]},
         maxItems=limits.MAX_ARRAY,
     )
     post = {
