@@ -17,7 +17,7 @@ ROWS = "--repeats=rows", "--store=packed"
 EAGER_CLEANING = {
     "cleanup.policy": "compact",
     "segment.ms": "100",
-    "min.cleanable.dirty.ratio": "0",
+    "min.cleanable.dirty.ratio": "0.0",
     "delete.retention.ms": "100",
 }
 
