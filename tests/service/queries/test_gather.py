@@ -231,6 +231,25 @@ async def test_users_too_large_for_one_message_are_gathered_exactly(monkeypatch)
     assert any(body.fragment for body in holder.sent)
 
 
+@on_a_loop
+async def test_a_first_search_with_a_minimum_finds_a_user_whose_items_are_spread(monkeypatch):
+    """No shard alone sees two common items, and the user who asks shows no sign of spreading."""
+    logs = [[("a", "x"), ("a", "y"), ("b", "x")], [("b", "y")]]
+    asker, _ = Group([[Event(*e, True) for e in log] for log in logs], ("", [0]), ("", [1])).peers
+    (reply,) = await asker.ask({"user": "a", "top": 1, "min_common": 2})
+    assert [(hit["other"], hit["common"]) for hit in reply["similar"]] == [("b", 2)]
+
+
+@on_a_loop
+async def test_a_search_among_folded_users_of_other_workers_is_exact(monkeypatch):
+    sizes = {0: range(3000), 1: range(2990, 9000), 2: range(2997, 3001), 3: range(2999, 6000)}
+    events = [Event(f"u{user}", f"i{item}", True) for user in sizes for item in sizes[user]]
+    asker, _ = Group(by_user(events, 2), ("", []), ("", [0, 1])).peers
+    (reply,) = await asker.ask({"user": "u0", "top": 3, "by": "common"})
+    hits = [(hit["other"], hit["common_low"], hit["common_high"]) for hit in reply["similar"]]
+    assert hits == [("u1", 10, 10), ("u2", 3, 3), ("u3", 1, 1)]
+
+
 def score(by, ours, theirs):
     common = len(ours & theirs)
     divisors = {"jaccard": len(ours | theirs), "cosine": (len(ours) * len(theirs)) ** 0.5}

@@ -108,8 +108,7 @@ def test_damaged_messages_are_refused_or_harmless(params):
     nominate = Nominate(probes, Criteria(), search.NO_KEYS, spread=False)
 
     def answer(question):
-        is_read = isinstance(question, Read)
-        return question.packed(question.part_of(shard, *([] if is_read else [lambda: True])))
+        return question.packed(question.part_of(shard))
 
     samples = [
         (question, message(body, params))

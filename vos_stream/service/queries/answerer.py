@@ -17,7 +17,7 @@ from vos_stream.messages.queries import (
 )
 from vos_stream.service.queries import wire
 from vos_stream.service.queries.gather import Gather
-from vos_stream.service.queries.job import Job
+from vos_stream.service.queries.job import Job, Keying
 from vos_stream.service.queries.lanes import Answers, Deliver, Entry, Lane, Work
 from vos_stream.service.queries.searches import Searcher
 from vos_stream.service.state.topic_monitor import TopicMonitor
@@ -51,6 +51,7 @@ class Answerer:
         self._gather = gather
         self._monitor = monitor
         self._searcher = Searcher(params, scanner)
+        self._keying = Keying()
         self._refresh_failed = False
         geometry = geometry_of(params)
         pairs = wire.users_per_ask(geometry) // 2
@@ -105,7 +106,6 @@ class Answerer:
         job = await self._begin(queries[0].fresh, deadline)
         users, others = [query.user for query in queries], [query.other for query in queries]
         digests, rows = await job.read(column(users + others))
-        self._searcher.note(job)
         found = answers(
             compare(self._params, digests, *rows.reshape(2, -1)), users, others, job.lag
         )
@@ -119,7 +119,7 @@ class Answerer:
 
     async def _begin(self, fresh: bool, deadline: float) -> Job:
         monitor = self._monitor
-        begin = partial(Job, self._params, self._gather, monitor, deadline)
+        begin = partial(Job, self._params, self._gather, monitor, self._keying, deadline)
         if fresh:
             return begin(await self._fresh_ends())
         if monitor.age < _STALE_SECONDS:

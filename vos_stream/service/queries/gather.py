@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from vos_stream.service.queries.exchange import Exchange
-from vos_stream.service.queries.parts import Part, Question, Read
+from vos_stream.service.queries.parts import Part, Question
 from vos_stream.service.queries.replicas import Replicas
 from vos_stream.service.queries.responder import Need, Responder
 from vos_stream.service.queries.wire import Ask, Assembly, Envelope, Pieces
@@ -73,7 +73,7 @@ class Gather:
         finally:
             del self._rounds[current.id]
         self.obstacle = ""
-        if isinstance(question, Read):
+        if not question.is_slow:
             took = min(time.monotonic() - started, _MOST_PATIENCE)
             self._slowest = max(0.9 * self._slowest, took)
         if current.spares:
@@ -97,7 +97,7 @@ class Gather:
 
     async def _complete(self, current: Round) -> None:
         now, own = asyncio.get_running_loop().time, self.replicas.own
-        is_read = isinstance(current.need.question, Read)
+        is_read = not current.need.question.is_slow
         least = _LEAST_PATIENCE if len(self.replicas.known) > 1 else _FIRST_RETRY
         pause = min(max(2 * self._slowest, least), _MOST_PATIENCE) if is_read else _MOST_PATIENCE
         retry_at = now() + pause

@@ -1,6 +1,7 @@
 """One batch of queries' view of the shards: it reads users, and keeps account of the lag."""
 
 import asyncio
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -16,17 +17,42 @@ from vos_stream.sketch.jit import I64
 from vos_stream.sketch.nominees import names_of
 from vos_stream.sketch.params import Params
 
+_SPREAD_SECONDS = 600.0
+_WITNESSES = 32
+
+
+class Keying:
+    """What recent reads have shown of how the events are keyed."""
+
+    def __init__(self) -> None:
+        self._spread_until = 0.0
+        self._whole = 0  # the most users of several items in one read that found none spread
+
+    def note(self, digests: Digests, spread: bool) -> None:
+        if spread:
+            self._spread_until, self._whole = time.monotonic() + _SPREAD_SECONDS, 0
+        elif self._whole < _WITNESSES:
+            self._whole = max(self._whole, int(np.count_nonzero(digests.counts > 1)))
+
+    @property
+    def is_spread(self) -> bool:
+        return time.monotonic() < self._spread_until
+
+    @property
+    def may_be_spread(self) -> bool:
+        return self.is_spread or self._whole < _WITNESSES
+
 
 @dataclass
 class Job:
     params: Params
     gather: Gather
     monitor: TopicMonitor
+    keying: Keying
     deadline: float
     reach: Mapping[int, int]  # the offset that each partition must have reached
     caveat: str | None = None  # the warning that each of its replies must carry
     lag: int = 0  # of the gather that lagged most
-    spread: bool = False  # whether a user was found in two shards
 
     async def collect(self, question: Question) -> list[Part]:
         parts = await self.gather.collect(question, self.reach, self.deadline)
@@ -36,7 +62,7 @@ class Job:
         await asyncio.sleep(0)  # a local gather never waits, and other queries must get a turn
         return parts
 
-    async def read(self, *columns: Column) -> tuple[Digests, I64]:
+    async def read(self, *columns: Column, unfold: bool = False) -> tuple[Digests, I64]:
         """The users' digests, each read once, and the row of each id in the columns."""
         every_key = np.concatenate([column.keys(self.params.seed) for column in columns])
         keys, rows = np.unique(every_key, return_inverse=True)
@@ -45,9 +71,11 @@ class Job:
             by_row = dict(zip(rows.tolist(), _names(columns), strict=True))
             return [by_row[row] for row in range(len(keys))]
 
-        known = [part.known for part in await self.collect(Read(keys, names)) if part.known]
-        self.spread = self.spread or is_spread(known)
-        return combine(len(keys), geometry_of(self.params), known), rows
+        parts = await self.collect(Read(keys, names, unfold))
+        known = [part.known for part in parts if part.known]
+        digests = combine(len(keys), geometry_of(self.params), known)
+        self.keying.note(digests, is_spread(known))
+        return digests, rows
 
 
 def _names(columns: tuple[Column, ...]) -> list[str]:

@@ -5,7 +5,7 @@ Each question knows its form on the exchange. A local shard's part never takes t
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from vos_stream.sketch.geometry import Geometry, geometry_of
 from vos_stream.sketch.jit import U64
 from vos_stream.sketch.nominees import Nominees
 from vos_stream.sketch.params import Params
+from vos_stream.sketch.unfolding import unfolded
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,13 +41,23 @@ class Read:
 
     keys: U64
     names: Callable[[], list[str]]
+    unfold: bool = False
 
-    def part_of(self, shard: Shard) -> Part:
+    @property
+    def is_slow(self) -> bool:
+        return self.unfold
+
+    def part_of(self, shard: Shard, wanted: Callable[[], bool] = lambda: True) -> Part:
+        if self.unfold and wanted():
+            offset = shard.position.offset
+            return Part(shard.partition, offset, unfolded(shard.state, shard.lock, self.keys))
         with shard.lock:
             return Part(shard.partition, shard.position.offset, shard.state.read(self.keys))
 
     def ask_fields(self, geometry: Geometry) -> dict[str, Any]:
-        return {"keys": self.keys.tobytes()} if geometry.adaptive else {"users": self.names()}
+        if geometry.adaptive:
+            return {"keys": self.keys.tobytes(), "unfold": self.unfold}
+        return {"users": self.names()}
 
     def packed(self, part: Part) -> Piece:
         if not (known := part.known) or not len(known.which):
@@ -73,9 +84,9 @@ class Nominate:
     exclude: U64
     spread: bool
     most_names: int = 0  # for an asker of the first release, which wants only names
+    is_slow: ClassVar[bool] = True  # so it runs off the event loop
 
-    def part_of(self, shard: Shard, wanted: Callable[[], bool]) -> Part:
-        """Slow: call it off the event loop."""
+    def part_of(self, shard: Shard, wanted: Callable[[], bool] = lambda: True) -> Part:
         state, offset = shard.state, shard.position.offset
         found = search.nominate(
             state, shard.lock, self.probes, self.criteria, self.exclude, self.spread, wanted
@@ -120,9 +131,9 @@ def question_in(ask: Ask, params: Params) -> Question:
     geometry = geometry_of(params)
     if ask.probe is None:
         keys = _keys(ask.keys) if ask.keys else texts(ask.users).keys(params.seed)
-        if len(keys) > wire.users_per_ask(geometry):
+        if len(keys) > (wire.MAX_PROBES if ask.unfold else wire.users_per_ask(geometry)):
             raise ValueError("it asks for too many users")
-        return Read(keys, lambda: ask.users)
+        return Read(keys, lambda: ask.users, ask.unfold)
     if wanted := ask.search:
         probes = Digests.from_bytes(ask.probe, wanted.probes, geometry)
         return Nominate(probes, wanted.criteria, _keys(wanted.exclude), wanted.spread)

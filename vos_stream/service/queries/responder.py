@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from vos_stream.service.queries import wire
 from vos_stream.service.queries.exchange import Exchange
-from vos_stream.service.queries.parts import Part, Question, Read, question_in
+from vos_stream.service.queries.parts import Part, Question, question_in
 from vos_stream.service.queries.wire import Ask, Envelope
 from vos_stream.service.state.shard import OwnedShards, Shard
 from vos_stream.service.telemetry.metrics import Metrics
@@ -67,13 +67,11 @@ class Responder:
     async def parts(self, need: Need) -> list[Part]:
         """From each shard that can answer now."""
         question, shards = need.question, list(filter(need.is_met_by, self.owned.shards))
-        if isinstance(question, Read):
-            parts = list(map(question.part_of, shards))
-        elif shards:
-            scans = (question.part_of(shard, lambda: not need.over) for shard in shards)
-            parts = await self._loop.run_in_executor(self.scanner, list, scans)
+        work = (question.part_of(shard, lambda: not need.over) for shard in shards)
+        if shards and question.is_slow:
+            parts = await self._loop.run_in_executor(self.scanner, list, work)
         else:
-            parts = []
+            parts = list(work)
         for part in parts:
             need.reach.pop(part.partition, None)
         return parts

@@ -1,7 +1,6 @@
 """A search over every shard: read the user, let each shard nominate, score the nominees, rank."""
 
 import asyncio
-import time
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -15,18 +14,18 @@ from vos_stream.service.queries.parts import Nominate, Part
 from vos_stream.sketch import chance, search
 from vos_stream.sketch.columns import Column, column, texts
 from vos_stream.sketch.compare import compare
-from vos_stream.sketch.digests import Digests
+from vos_stream.sketch.digests import LONGEST_RUN, Digests
 from vos_stream.sketch.estimator import Estimates
 from vos_stream.sketch.geometry import geometry_of
 from vos_stream.sketch.ids import Id, id_text
-from vos_stream.sketch.jit import I64, U64
+from vos_stream.sketch.jit import I64
 from vos_stream.sketch.nominees import Nominees, names_of
 from vos_stream.sketch.params import Params
 from vos_stream.sketch.scores import answers
+from vos_stream.sketch.unfolding import can_unfold, settle
 
 Body = dict[str, Any]
 
-_SPREAD_SECONDS = 600.0  # how long one user seen in two shards makes every search thorough
 _SPREAD_PROBES = 4  # each brings its whole neighbourhood
 _MANY_USERS = 1_000_000  # assumed where no shard tells its size
 _UPGRADING = (
@@ -51,11 +50,6 @@ class Searcher:
         self._params = params
         self._scanner = scanner
         self._users_per_ask = wire.users_per_ask(geometry_of(params))
-        self._spread_until = 0.0
-
-    def note(self, job: Job) -> None:
-        if job.spread:
-            self._spread_until = time.monotonic() + _SPREAD_SECONDS
 
     async def answer(self, job: Job, queries: list[SearchQuery]) -> list[Body]:
         """Searches that ask for the same are made together."""
@@ -67,35 +61,46 @@ class Searcher:
         for indexes in groups.values():
             found = await self._search(job, [queries[index] for index in indexes])
             bodies.update(zip(indexes, found, strict=True))
-        self.note(job)
         return [bodies[index] for index in range(len(queries))]
 
     async def _search(self, job: Job, queries: list[SearchQuery]) -> list[Body]:
         params, first, users = self._params, queries[0], column([q.user for q in queries])
         digests, rows = await job.read(users)
         probes = digests.take(rows)
-        spread = job.spread or time.monotonic() < self._spread_until
-        too_many = probes.nbytes > wire.PAYLOAD_BYTES or (spread and len(queries) > _SPREAD_PROBES)
+        if first.candidates is not None:
+            listing = await self._rank_candidates(job, first, users)
+            warning = chance.warning(params, listing.found, users=len(first.candidates), given=True)
+            return _bodies(job, queries, search.status(params, probes), probes, listing, [warning])
+
+        # The thorough search is right under any keying, but only the adaptive store has one.
+        spread = job.keying.may_be_spread if probes.runs else job.keying.is_spread
+        size = probes.nbytes + 4 * probes.counts.clip(0, LONGEST_RUN).sum()  # once unfolded
+        too_many = size > wire.PAYLOAD_BYTES or (spread and len(queries) > _SPREAD_PROBES)
         if too_many and (half := len(queries) // 2):
             return await self._search(job, queries[:half]) + await self._search(job, queries[half:])
-        statuses = search.status(params, probes)
-        exclude = texts([id_text(user) for user in first.exclude]).keys(params.seed)
-        if first.candidates is not None:
-            listing = await self._rank_candidates(job, first, users, exclude)
-            pool = len(first.candidates)
-            warning = chance.warning(params, listing.found, users=pool, given=True)
-            return _bodies(job, queries, statuses, probes, listing, [warning])
+        if can_unfold(params, probes):
+            digests, rows = await job.read(users, unfold=True)
+            probes = digests.take(rows)
 
+        statuses = search.status(params, probes)
         (asking,) = ((np.array(statuses) == "ok") & (probes.counts > 0)).nonzero()
+        exclude = texts([id_text(user) for user in first.exclude]).keys(params.seed)
         question = Nominate(probes.take(asking), first.criteria, exclude, spread)
         parts = await job.collect(question) if len(asking) else []
         nominees = await self._shortlist(question, users.take(asking), parts)
+        keys = nominees.ids.keys(params.seed)
+        if len(exclude):  # the first release nominates them too
+            (kept,) = np.isin(keys, exclude, invert=True).nonzero()
+            nominees, keys = nominees.take(kept), keys[kept]
         query = asking[nominees.query]
-        hits, found = await self._rank(job, first, users, query, nominees.ids, exclude)
-        if job.spread and not spread:  # so the shards nominated too few
+        found = await self._compare(job, users, query, nominees.ids)
+        if not job.keying.is_spread:
+            settle(params, found, nominees, question.probes)
+        elif not spread:  # so the shards nominated too few
             return await self._search(job, queries)
-        listing = Listing(query[hits], [*names_of(nominees.ids.take(hits))], found)
-        warnings = self._warnings(question, parts, probes, listing, asking)
+        hits = search.rank(params, first.criteria, query, keys, found, given=False)
+        listing = Listing(query[hits], [*names_of(nominees.ids.take(hits))], found.take(hits))
+        warnings = self._warnings(job, question, parts, probes, listing, asking)
         return _bodies(job, queries, statuses, probes, listing, warnings)
 
     async def _shortlist(self, question: Nominate, users: Column, parts: list[Part]) -> Nominees:
@@ -107,37 +112,36 @@ class Searcher:
         loop = asyncio.get_running_loop()
         return await loop.run_in_executor(self._scanner, search.shortlist, *given)
 
-    async def _rank_candidates(
-        self, job: Job, query: SearchQuery, user: Column, exclude: U64
-    ) -> Listing:
+    async def _rank_candidates(self, job: Job, query: SearchQuery, user: Column) -> Listing:
         by_name = {id_text(other): other for other in query.candidates or ()}
-        by_name.pop(id_text(query.user), None)
-        others, zeros = list(by_name.values()), np.zeros(len(by_name), np.int64)
-        hits, found = await self._rank(job, query, user, zeros, texts(list(by_name)), exclude)
-        return Listing(zeros[hits], [others[hit] for hit in hits.tolist()], found)
+        for unwanted in (query.user, *query.exclude):
+            by_name.pop(id_text(unwanted), None)
+        names, others = texts(list(by_name)), list(by_name.values())
+        zeros, keys = np.zeros(len(names), np.int64), names.keys(self._params.seed)
+        found = await self._compare(job, user, zeros, names)
+        hits = search.rank(self._params, query.criteria, zeros, keys, found, given=True)
+        return Listing(zeros[hits], [others[hit] for hit in hits.tolist()], found.take(hits))
 
-    async def _rank(
-        self, job: Job, asked: SearchQuery, users: Column, query: I64, others: Column, exclude: U64
-    ) -> tuple[I64, Estimates]:
-        """Which of the pairs `(users[query[i]], others[i])` to list, and their estimates."""
-        keys = others.keys(self._params.seed)
-        kept = np.isin(keys, exclude, invert=True).nonzero()[0]
+    async def _compare(self, job: Job, users: Column, query: I64, others: Column) -> Estimates:
+        """The pairs `(users[query[i]], others[i])`."""
         step, parts = self._users_per_ask - len(users), []
         # The users are read again with each group, so both sides of a pair are of one moment.
-        for start in range(0, len(kept), step):
-            group = kept[start : start + step]
+        for start in range(0, len(others), step):
+            group = slice(start, start + step)
             digests, rows = await job.read(users, others.take(group))
             parts.append(compare(self._params, digests, rows[query[group]], rows[len(users) :]))
         if not parts:
-            return kept, Estimates.exact(kept, kept, kept, np.zeros(0, np.bool_))
-        found, given = Estimates.joined(parts), asked.candidates is not None
-        hits = search.rank(
-            self._params, asked.criteria, query[kept], keys[kept], found, given=given
-        )
-        return kept[hits], found.take(hits)
+            return Estimates.exact(query, query, query, np.zeros(0, np.bool_))
+        return Estimates.joined(parts)
 
     def _warnings(
-        self, question: Nominate, parts: list[Part], probes: Digests, listing: Listing, asking: I64
+        self,
+        job: Job,
+        question: Nominate,
+        parts: list[Part],
+        probes: Digests,
+        listing: Listing,
+        asking: I64,
     ) -> list[str | None]:
         told = [part.census for part in parts if part.census]
         criteria, users, folded = question.criteria, _MANY_USERS, 0
@@ -158,7 +162,7 @@ class Searcher:
                     light=light,
                     users=users,
                     folded=folded,
-                    spread=question.spread,
+                    spread=job.keying.is_spread,
                 )
             )
         return warnings

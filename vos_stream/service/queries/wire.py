@@ -67,6 +67,7 @@ class Ask(msgspec.Struct, tag=True):
     probe: bytes | None = None
     limit: Annotated[int, msgspec.Meta(ge=1, le=MAX_TOP + SPARE_NOMINEES)] = 1
     keys: bytes = b""  # in place of `users`, on the adaptive store
+    unfold: bool = False  # list the items of folded users, where they can be found
     search: Search | None = None  # in place of `limit`
     own_copy: list[Count] = []  # the partitions for which only the asker's replica should answer
 
