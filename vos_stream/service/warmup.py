@@ -1,15 +1,17 @@
 """Compile or load the kernels, so that none stalls a worker once it is in the group."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
 
 from vos_stream.messages import batches
-from vos_stream.sketch.columns import texts
+from vos_stream.sketch.columns import column, texts
 from vos_stream.sketch.criteria import Criteria
 from vos_stream.sketch.digests import Digests
 from vos_stream.sketch.params import Params
 from vos_stream.sketch.runs import FOLD
+from vos_stream.sketch.scan import scan
 from vos_stream.sketch.scores import answers
 from vos_stream.sketch.search import NO_KEYS
 from vos_stream.sketch.shards import Shards
@@ -33,20 +35,22 @@ def warm_up(params: Params | None = None) -> None:
 
 
 def _exercise(params: Params) -> None:
-    """A user who folds, one who leaves, and enough light ones for the index to merge its tail."""
-    state = SketchState(params)
-    users = texts(["large"] * FOLD + [str(n // 40) for n in range(3 * FOLD)] + ["gone"] * 2)
-    items = texts([str(n % FOLD) for n in range(len(users) - 2)] + ["0"] * 2)
-    follows = np.arange(len(users)) < len(users) - 1
-    if params.repeats == "rows":
-        state.apply_rows(
-            texts([str(n) for n in range(len(users) - 1)] + ["0"]), users, items, follows
-        )
-    else:
-        state.apply(users, items, follows, np.ones_like(follows))
-    shards = Shards([state, SketchState.restore(params, state.dump())])
-    keys = texts(["large", "0", "nobody"]).keys(params.seed)
+    """A user who folds, light ones enough for the index to merge its tail, and some who leave."""
+    state, count = SketchState(params), 4 * FOLD
+    users = texts(["large"] * FOLD + [str(n // 40) for n in range(count - FOLD)])
+    items, rows = (column([n % size for n in range(count)]) for size in (FOLD, count))
+    for part, follow in ((slice(count), True), (slice(count - FOLD + 40, count), False)):
+        follows = np.full(count, follow)[part]
+        if params.repeats == "rows":
+            state.apply_rows(rows.take(part), users.take(part), items.take(part), follows)
+        else:
+            state.apply(users.take(part), items.take(part), follows, np.ones_like(follows))
+    rows.spelled()
+    state = SketchState.restore(params, state.dump())
+    shards, keys = Shards([state]), texts(["large", "0", "nobody"]).keys(params.seed)
     Digests.from_bytes(shards.read(keys).to_bytes(), len(keys), state.geometry)
     for key in keys[:1], keys[1:2]:
-        names, found, _ = shards.similar(key, shards.read(key), Criteria(by="common"), NO_KEYS)
+        probe, criteria = shards.read(key), Criteria(by="common")
+        scan(state, nullcontext(), probe, criteria, NO_KEYS, lambda: True)
+        names, found, _ = shards.similar(key, probe, criteria, NO_KEYS)
         answers(found, names, names)
