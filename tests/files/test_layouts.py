@@ -58,6 +58,7 @@ named_by_text = {"ids": lambda value: ascii(value[:45]) if isinstance(value, str
         "user,played_at,track,rating\n31,1690000000,500,4\n32,1690000001,501,1\n",
         "31 500 1\n32 501 -1\n",
         "31 500 0.25 2024-01-02 10:00:00\n32 501 3 2024-01-03 11:00:00\n",
+        "31;500;Tue, 2 Jan 2024;45%\n32;501;1/3/24 9:30 PM;5%\n",
         "31 500 1 1690000000\n32 501 1 1690000001\n",
         "31 500 0.5\n32 501 NaN\n",
         "user,item,verified,title\n31,500,true,Left\n32,501,false,Delete\n",

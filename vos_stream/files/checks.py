@@ -14,6 +14,11 @@ _TIME = re.compile(
     r"[0-9]{4}[-/][0-9]{2}[-/][0-9]{2}([T ].*)?|[0-9]{1,2}[./][0-9]{1,2}[./][0-9]{4}.*"
     r"|[0-9]{1,2}:[0-9]{2}:[0-9]{2}([.+Z].*)?"
 )
+# Numbers and times in any spelling, which is all that an unread cell may quietly be.
+_MEASURE = re.compile(
+    r"(?i)[-+$€£.]?[0-9][-+.,:/% 0-9tze]*(utc|gmt|[ap]m)?|utc|gmt|[ap]m"
+    r"|.{0,20}\b(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec).{0,30}[0-9]{2}.{0,20}"
+)
 _UNIX_TIME = re.compile(r"1[0-9]{9}([0-9]{3}|\.[0-9]+)?")
 _WORD_LIST = re.compile(r"[^\s,;|]+([,;|][^\s,;|]+)+")
 _GIVE_COLUMNS = "Give --user-column and --item-column"
@@ -86,7 +91,7 @@ def _check_unread(body: Body, columns: Columns, warn: Tell) -> None:
     """With no header to say what they are, further cells pass only as numbers and times."""
     users, items = _column(body, columns.user), _column(body, columns.item)
     rest = [c for row in body for i, c in enumerate(row) if i > columns.item and i != columns.op]
-    text = [c for c in rest if not (NUMBER.fullmatch(c) or _TIME.match(c) or c.lower() in UNSET)]
+    text = [c for c in rest if not (_MEASURE.fullmatch(c) or c.lower() in UNSET)]
     widths = {len(cells) for cells in body}
     if len(body) > 2 and rest and {*users, *items, *rest} == {"0", "1"}:
         raise BadFileError("this looks like a matrix. Write a row for each edge")
