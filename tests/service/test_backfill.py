@@ -1,4 +1,4 @@
-"""The steps of docs/backfill.md: an export, then a live stream that began before it."""
+"""The steps of the backfill in docs/files.md: an export, then a live stream that began before it."""
 
 import pytest
 from click.testing import CliRunner
