@@ -1,4 +1,4 @@
-"""Real workers and commands on a SASL_SSL listener, with only the ACLs in docs/security.md."""
+"""Real workers and commands on a SASL_SSL listener, with only the ACLs in docs/deploy.md."""
 
 import json
 import re
@@ -15,11 +15,12 @@ from tests.support.workers import Worker, vos
 from vos_stream import Client, VosError
 from vos_stream.kafka.settings import Connection, read_properties
 from vos_stream.kafka.topics import Topics
+from vos_stream.loading.delivered import find_delivered
 
-PASSWORDS = {"worker": "w0rker-s3cret", "client": "cl1ent-s3cret", "stranger": "str4nger-s3cret"}
+PASSWORDS = {user: f"{user}-s3cret" for user in ("worker", "client", "loader", "stranger")}
 WRONG_PASSWORD = "wr0ng-s3cret"
-DOCS = Path(__file__).parents[2] / "docs" / "security.md"
-ACL_ROW = r"^\| (worker|client) \| (topic|group) `(\S+)`(, prefixed)? \| ([\w, ]+) \|"
+DOCS = Path(__file__).parents[2] / "docs" / "deploy.md"
+ACL_ROW = r"^\| (worker|client|loader) \| (topic|group) `(\S+)`(, prefixed)? \| ([\w, ]+) \|"
 
 
 def documented_acls():
@@ -80,8 +81,12 @@ def test_the_documented_acls_are_enough_and_debug_output_keeps_secrets(secure, l
     wait_for(lambda: [len(w.partitions()) for w in workers] == [1, 1], "a partition each", 180)
 
     edges = "".join(f"{user} {item}\n" for user in ("ann", "bob") for item in range(20))
-    loaded = vos("load", "-", *login("client", "PLAIN"), input=edges)
+    loaded = vos("load", "-", *login("loader", "PLAIN"), input=edges)
     assert loaded.returncode == 0, loaded.stderr
+    loader = Connection(secure.secure_servers, read_properties(login("loader", "PLAIN")[-1]))
+    assert find_delivered(loader, Topics.events, {0: 0}, "to resume", 60, lambda: None) == {}
+    spare = start(*login("worker", "PLAIN"), "--replica=spare").ready()
+    spare.stop()
     producer = Connection(secure.servers).producer()
     producer.produce(Topics.events, b"not JSON")
     assert producer.flush(30) == 0
@@ -92,12 +97,17 @@ def test_the_documented_acls_are_enough_and_debug_output_keeps_secrets(secure, l
     assert (reply["status"], reply["user_items"], reply["other_items"]) == ("ok", 20, 20)
     assert sum(worker.metric("vos_dead_letters_total") for worker in workers) == 1
 
+    with Client(
+        secure.secure_servers, kafka_config=read_properties(login("client", "PLAIN")[-1])
+    ) as client:
+        client.follow("ann", "cats")
+
     assert_no_secret(loaded.stderr, asked.stderr, *(w.get("/metrics")[1] for w in workers))
     for worker in workers:
         worker.stop()  # which fails unless the dead letter was delivered
         assert "sasl.password = [redacted]" in worker.log  # so the settings were logged
         assert_no_secret(worker.log)
-    assert re.findall(r"User:(?:worker|client) is Denied.*", secure.log.read_text()) == []
+    assert re.findall(r"User:(?:worker|client|loader) is Denied.*", secure.log.read_text()) == []
 
 
 @pytest.mark.parametrize("mechanism", ["PLAIN", "SCRAM-SHA-512"])
