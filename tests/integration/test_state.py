@@ -43,7 +43,8 @@ def test_other_reading_options_are_refused_by_the_group_and_by_the_checkpoints(s
     assert service.shards() == shards
 
     renamed = ("--user-field=who", "--item-field=what")
-    service.send(service.topics.events, [("u0", json.dumps({"who": "u0", "what": "new"}))])
+    event = {"who": "u0", "what": "new", "op": "follow"}
+    service.send(service.topics.events, [("u0", json.dumps(event))])
     service.finish([service.start(*renamed, "--accept-format-change").ready()])
     service.start(*renamed).ready()
     (reply,) = service.ask({"user": "u0", "other": "u1"})
@@ -61,10 +62,8 @@ def test_unapplied_messages_outlive_a_restart_and_each_replica_signs_its_letters
     service.finish(workers)
 
     worker = service.start().ready()
-    assert (worker.metric("vos_dead_letters_total"), worker.metric("vos_unapplied_messages")) == (
-        0,
-        3,
-    )
+    assert worker.metric("vos_dead_letters_total") == 0
+    assert worker.metric("vos_unapplied_messages") == 3
     assert [(e["partition"], e["unapplied"]) for e in worker.logged("answers lack")] == [(2, 3)]
     reports = json.loads(vos("inspect", service.state_dir, "--json").stdout)
     assert {r["partition"]: r["unapplied"] for r in reports} == {0: 0, 1: 0, 2: 3, 3: 0}

@@ -5,6 +5,7 @@ import os
 import threading
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 from click.testing import CliRunner
@@ -265,6 +266,25 @@ def test_a_bad_address_is_refused_and_not_repeated(location, message):
     with pytest.raises(VosError, match=message) as refusal:
         CheckpointStore(location)
     assert "s3cret" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("url", ["gs://bucket/some/prefix", "az://container/some/prefix"])
+def test_the_other_providers_addresses_are_understood(url, s3, tmp_path):
+    """No request is made: nothing here stands in for them."""
+    endpoint = s3.env["AWS_ENDPOINT_URL"]
+    account = dict.fromkeys(["client_email", "private_key", "private_key_id"], "")
+    variables = {
+        "HOME": str(tmp_path),
+        "GOOGLE_SERVICE_ACCOUNT_KEY": json.dumps(
+            account | {"gcs_base_url": endpoint, "disable_oauth": True}
+        ),
+        "AZURE_STORAGE_ENDPOINT": endpoint,
+        "AZURE_STORAGE_ACCOUNT_NAME": "account",
+        "AZURE_STORAGE_ACCOUNT_KEY": "a2V5",
+    }
+    with mock.patch.dict(os.environ, variables, clear=True):
+        backend = CheckpointStore(url).backend
+    assert (backend._store.prefix, backend.locate("file")) == ("some/prefix", f"{url}/file")
 
 
 def test_inspect_counts_an_adaptive_sketch(tmp_path):
