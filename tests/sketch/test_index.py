@@ -153,6 +153,15 @@ def test_search_is_right_when_edges_are_spread_over_shards(by):
         assert found == pytest.approx(best(sets, user, 10, by))
 
 
+def test_min_common_finds_a_large_match_behind_many_small_ones_in_other_shards():
+    events = [Event("me", n, True) for n in range(24)] + [
+        Event("large", n, True) for n in range(900)
+    ]
+    events += [Event(f"small{n}", n % 24, True) for n in range(3000)]
+    shards = [adaptive([e for e in events if e.item % 4 == n])._state for n in range(4)]
+    assert [hit.other for hit in Sketch._combined(shards).similar("me", min_common=20)] == ["large"]
+
+
 @pytest.mark.parametrize("by", MEASURES)
 def test_pairs_over_a_threshold_are_the_exact_ones(by):
     events, floor = graph(400, 5000), 4 if by == "common" else 0.25

@@ -207,6 +207,8 @@ def shortlist(
     (others,) = (keys != probe_keys[found.query]).nonzero()
     if params.store == "adaptive":
         top = criteria.top + _SPARE_SCORED * spread
+        if spread and criteria.min_common:  # no shard could apply it; a count may be a little low
+            merit = np.where(found.common < criteria.min_common, found.common - (1 << 32), merit)
         others = others[best_of_each(found.query[others], merit[others], keys[others], top)]
     return found.take(others)
 
