@@ -9,8 +9,8 @@ from benchmarks.report import Report
 from vos_stream import Sketch
 from vos_stream.sketch.criteria import MEASURES, Criteria
 
-SKETCHES = {"shared": {"memory": "256MiB"}, "packed": {"store": "packed"}}
-SAMPLES = {100: 40, 3000: 1}  # users, and how many such samples are drawn
+STORES = ("shared", "packed")
+SAMPLES = {100: 200, 3000: 1}  # users, and draws: few lists of a small sample go unwarned
 MOST_USERS = 1_000_000  # reached with disjoint copies of the graph
 # A search reads every user, so large sketches get fewer. These are for each measure.
 USERS_READ = {"shared": 1_000_000, "packed": 30_000_000}
@@ -26,10 +26,10 @@ def run(graphs: list[Graph], report: Report) -> None:
     ]
     scales += ([everyone], 1), ([everyone], -(-MOST_USERS // len(everyone)))
     for samples, copies in scales:
-        for store in SKETCHES:
+        for store in STORES:
             total, lists = copies * len(samples[0]), {False: [], True: []}
-            for users in samples:
-                for warned, false in _searches(graph, users, copies, store):
+            for seed, users in enumerate(samples):
+                for warned, false in _searches(graph, users, copies, store, seed):
                     lists[warned].append(false)
             rows.append([total, store, *_cells(lists[False]), *_cells(lists[True])])
             if any(lists[False]):
@@ -39,11 +39,14 @@ def run(graphs: list[Graph], report: Report) -> None:
     report.table(f"Searches by every measure on {graph.name}", headings, rows)
 
 
-def _searches(graph: Graph, users, copies: int, store: str) -> Iterator[tuple[bool, list[bool]]]:
+def _searches(
+    graph: Graph, users, copies: int, store: str, seed: int
+) -> Iterator[tuple[bool, list[bool]]]:
     """For typical and large users: whether a list has a warning, and which hits share nothing."""
     sets, kept = graph.sets, np.isin(graph.users, users)
     stride = int(max(graph.users.max(), graph.items.max())) + 1
-    sketch = Sketch(repeats="off", **SKETCHES[store])
+    memory = "256MiB" if len(users) > 100 else "16MiB"
+    sketch = Sketch(memory, seed=seed, store=store, repeats="off")
     for offset in range(0, copies * stride, stride):
         sketch.update(graph.users[kept] + offset, graph.items[kept] + offset)
     by_size = sorted(users.tolist(), key=lambda user: -len(sets[user]))
@@ -62,4 +65,5 @@ def _false_share(lists: list[list[bool]]) -> float:
 
 
 def _cells(lists: list[list[bool]]) -> list[object]:
-    return [len(lists), f"{_false_share(lists):.1%}" if any(lists) else "-"]
+    hits = sum(map(len, lists))
+    return [len(lists), f"{_false_share(lists):.1%} of {hits:,}" if hits else "-"]

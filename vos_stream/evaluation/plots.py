@@ -64,7 +64,7 @@ def _panels(count: int) -> tuple[Figure, list[Axes]]:
 def _line(axes: Axes, name: str, xs: Sequence[float | None], ys: Sequence[float | None]) -> None:
     x, y = np.array(xs, float), np.array(ys, float)  # None becomes NaN, which leaves a gap
     label = LABELS[name]
-    if name == "adaptive" and (y == 0).any():  # a logarithmic axis has no place for 0
+    if name == "adaptive":  # often exact, and a logarithmic axis has no place for 0
         edge, color = axes.get_xaxis_transform(), _STYLES[name]["color"]
         axes.plot(x[y == 0], y[y == 0], "*", color=color, transform=edge, clip_on=False)
         y, label = np.where(y == 0, np.nan, y), f"{label}\n(on the axis: 0)"

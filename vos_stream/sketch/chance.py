@@ -10,7 +10,7 @@ from vos_stream.sketch.estimator import Estimates
 from vos_stream.sketch.jit import F64
 from vos_stream.sketch.params import Params
 
-_TOLERATED = 0.04  # the share of a list that chance may be expected to fill
+_TOLERATED = 0.03  # the share of a list that chance may be expected to fill
 # Among a handful of users lists are short, and a fraction of a false hit is not worth a warning.
 _HANDFUL, _NEGLIGIBLE = 32, 0.15
 

@@ -28,7 +28,6 @@ from vos_stream.sketch.intervals import (
     reach_for,
     worst_deviation,
 )
-from vos_stream.sketch.intervals import LOST_IN_NOISE as LOST_IN_NOISE
 from vos_stream.sketch.jit import F64, I32, I64, Bools, inline, kernel
 from vos_stream.sketch.params import Params
 from vos_stream.sketch.pooling import (
