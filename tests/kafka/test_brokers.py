@@ -46,6 +46,16 @@ def test_asking_about_a_missing_topic_does_not_create_it(cluster):
             cluster.partition_count(name)
 
 
+def test_groups_can_be_asked_for_whether_or_not_the_broker_lists_them(cluster):
+    assert "no such group" not in cluster.groups()
+
+
+def test_the_ends_are_read_with_no_fault(broker, cluster, topics):
+    send(broker, topics.events, {"value": b"x", "partition": 1})
+    ends, faults = cluster.read_ends(topics.events)
+    assert ({p: end.offset for p, end in ends.items()}, faults) == ({0: 0, 1: 1, 2: 0, 3: 0}, {})
+
+
 def test_each_topic_has_its_own_steady_id(cluster, topics):
     ids = [cluster.topic_id(name) for name in topics.names]
     assert len(set(ids) - {None}) == len(ids)

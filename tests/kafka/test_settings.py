@@ -2,7 +2,7 @@ import pytest
 
 from vos_stream.errors import VosError
 from vos_stream.kafka import settings
-from vos_stream.kafka.settings import Connection, parse_properties, read_properties
+from vos_stream.kafka.settings import Connection, load_callback, parse_properties, read_properties
 
 
 @pytest.fixture
@@ -105,3 +105,24 @@ def test_a_missing_certificate_is_not_blamed_on_the_propertys_name(tmp_path):
     properties = {"security.protocol": "SSL", "ssl.ca.location": str(tmp_path / "absent.pem")}
     with pytest.raises(VosError, match=r"ssl\.ca\.location failed.*Check that the file exists"):
         Connection(properties=properties).admin()
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("tokens.py", "must be MODULE:FUNCTION"),
+        ("no_such_module:fetch", "No module named 'no_such_module'.*PYTHONPATH"),
+        ("json:fetch", "has no attribute 'fetch'"),
+        ("math:pi", "is not a function"),
+    ],
+)
+def test_an_oauth_callback_that_cannot_be_loaded_is_explained(name, cause):
+    with pytest.raises(VosError, match=cause):
+        load_callback(name)
+
+
+def test_an_oauth_callback_is_found_in_the_current_folder(tmp_path, monkeypatch):
+    (tmp_path / "my_tokens.py").write_text("def fetch(config): return 'token', 0")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", [])
+    assert load_callback("my_tokens:fetch")(None) == ("token", 0)

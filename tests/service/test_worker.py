@@ -75,7 +75,7 @@ def test_metrics_follow_the_events_and_the_manual(service):
     assert 4 << 20 < worker.metric("vos_memory_bytes") < 5 << 20
     assert (worker.get("/healthz")[0], worker.get("/nothing")[0]) == (200, 404)
 
-    manual = (Path(__file__).parents[2] / "docs" / "metrics.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs" / "operations.md").read_text()
     served = set(re.findall(r"# TYPE (vos_\w+)", worker.get("/metrics")[1]))
     assert set(re.findall(r"^\| `(vos_\w+)", manual, re.MULTILINE)) == served
 

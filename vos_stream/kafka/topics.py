@@ -25,12 +25,14 @@ _HOUR_MS = 3_600_000
 _TIMEOUT = 10.0
 _BRIEF = 3.0  # for a question that is repeated, and may have gone to a broker that hangs
 _EARLIEST, _LATEST = OffsetSpec.earliest(), OffsetSpec.latest()  # type: ignore[no-untyped-call]
-# What a broker says of a partition that is new, or is changing its leader.
+# What comes of asking about a partition that is new, or is changing its leader.
 _NO_LEADER_YET = (
     KafkaError.NOT_LEADER_FOR_PARTITION,
     KafkaError.LEADER_NOT_AVAILABLE,
     KafkaError.OFFSET_NOT_AVAILABLE,
+    KafkaError._TIMED_OUT,
 )
+_LISTING_LATER = (KafkaError._TIMED_OUT, KafkaError.COORDINATOR_LOAD_IN_PROGRESS)
 
 
 @dataclass(frozen=True)
@@ -180,6 +182,8 @@ class Cluster:
     def groups(self) -> set[str]:
         """The consumer groups that we may describe, on the brokers that can list them."""
         listing = self._admin.list_consumer_groups(request_timeout=_BRIEF).result()
+        if late := [error for error in listing.errors if error.code() in _LISTING_LATER]:
+            raise KafkaException(late[0])
         return {group.group_id for group in listing.valid}
 
     def read_ends(self, topic: str, at_least: int = 0) -> tuple[dict[int, End], dict[int, str]]:
@@ -210,7 +214,7 @@ class Cluster:
         return self._offsets(topic, partitions, _LATEST)
 
     def _offsets(self, topic: str, partitions: Iterable[int], spec: OffsetSpec) -> dict[int, int]:
-        wanted, deadline = list(partitions), time.monotonic() + _TIMEOUT
+        wanted, deadline = list(partitions), time.monotonic() + 2 * _BRIEF
         while True:
             try:
                 results = self._ask_offsets(topic, wanted, spec)

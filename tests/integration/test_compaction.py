@@ -12,7 +12,7 @@ from tests.support.streams import as_json
 from tests.support.waiting import wait_for
 from vos_stream.messages.events import Event
 
-pytestmark = pytest.mark.usefixtures("kafka")
+pytestmark = [pytest.mark.integration, pytest.mark.usefixtures("kafka")]
 ROWS = "--repeats=rows", "--store=packed"
 EAGER_CLEANING = {
     "cleanup.policy": "compact",

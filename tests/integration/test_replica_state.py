@@ -7,7 +7,7 @@ from tests.support.streams import churn
 from tests.support.traffic import Traffic
 from tests.support.workers import vos
 
-pytestmark = pytest.mark.usefixtures("kafka")
+pytestmark = [pytest.mark.integration, pytest.mark.usefixtures("kafka")]
 OFTEN = "--checkpoint-interval=200ms"
 EVERY_PARTITION = {0, 1, 2, 3}
 
