@@ -132,7 +132,9 @@ def test_random_faults_change_no_bit(brokers, tmp_path, name):
         workers = [start(number) for number in range(len(replicas))]
         settle()
         faults = Faults(rng, workers, start, brokers, topics.events, bucket)
-        traffic = Traffic(service, SEED, bursts=40 * FAULTS, burst=300, pause=0.2)
+        traffic = Traffic(
+            service, SEED, bursts=40 * FAULTS, burst=300, pause=0.2, transactions=True
+        )
         with traffic, TransactionalTraffic(service, SEED) as ledger:
             try:
                 for _ in range(FAULTS):

@@ -61,17 +61,23 @@ class Service(ExitStack):
         names = {"events_topic": events, "queries_topic": queries, "replies_topic": replies}
         return self.enter_context(Client(self.servers, **names | options))
 
-    def send(self, topic: str, messages, **options):
-        """Send (key, value) pairs, and wait until they are acknowledged."""
-        errors = []
+    def send(self, topic: str, messages, **options) -> dict[int, int]:
+        """Send (key, value) pairs, wait until they are acknowledged, and say where they end."""
+        errors, ends = [], {}
+
+        def delivered(error, message):
+            if error:
+                errors.append(error)
+            else:
+                ends[message.partition()] = message.offset() + 1
+
         for key, value in messages:
             while len(self.producer) > 50_000:
                 self.producer.poll(0.01)
-            self.producer.produce(
-                topic, value, key, on_delivery=lambda e, _: e and errors.append(e), **options
-            )
+            self.producer.produce(topic, value, key, on_delivery=delivered, **options)
         assert self.producer.flush(120) == 0
-        assert not errors
+        assert not errors, errors[0]
+        return ends
 
     def publish(self, events, key=lambda event: event.user):
         self.send(self.topics.events, ((key(event), as_json(event)) for event in events))

@@ -1,6 +1,10 @@
 """Load that runs beside a fault, and the check that nothing went wrong under it."""
 
+import contextlib
 import threading
+from collections import Counter, deque
+
+from confluent_kafka import KafkaException
 
 from tests.support.streams import as_json, churn
 from vos_stream.messages.events import Event
@@ -10,13 +14,16 @@ class Traffic:
     """Publishes a bounded, seeded stream in the background, with a fresh query after each burst.
 
     Each query is about a new user whose items were just scattered over the partitions, so its
-    right answer is known whenever it comes.
+    right answer is known whenever it comes. Beside `transactions`, a query is put off until none
+    holds its user's events back.
     """
 
-    def __init__(self, service, seed=0, bursts=3000, burst=200, pause=0.05):
+    def __init__(self, service, seed=0, bursts=3000, burst=200, pause=0.05, transactions=False):
         self._service = service
         self._events = churn(seed, bursts * burst, users=3000, items=30_000)
         self._burst, self._pause = burst, pause
+        self._transactions = transactions
+        self._unasked = deque()
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run)
         self._failure = None
@@ -38,13 +45,26 @@ class Traffic:
             for start in range(0, len(self._events), self._burst):
                 probe = [Event(f"probe{start}", f"p{n}", True) for n in range(8)]
                 burst = [(e.user, as_json(e)) for e in self._events[start : start + self._burst]]
-                service.send(service.topics.events, burst + [(None, as_json(e)) for e in probe])
+                burst += [(None, as_json(event)) for event in probe]
                 query = {"user": f"probe{start}", "other": "probe0", "fresh": True}
-                self.queries += service.submit([query])
+                self._unasked.append((query, service.send(service.topics.events, burst)))
+                self.queries += service.submit(self._readable())
                 if self._stop.wait(self._pause):
                     return
         except BaseException as error:
             self._failure = error
+
+    def _readable(self) -> list[dict]:
+        stable, due = {}, []
+        if self._transactions:
+            with contextlib.suppress(KafkaException):
+                stable = self._service.cluster.read_ends(self._service.topics.events)[0]
+        while self._unasked:
+            ends = self._unasked[0][1].items()
+            if self._transactions and any(p not in stable or stable[p].offset < n for p, n in ends):
+                break
+            due.append(self._unasked.popleft()[0])
+        return due
 
     def answered_now(self):
         """Wait until a query sent from here on has an answer."""
@@ -55,6 +75,7 @@ class Traffic:
         """Every query has a reply, and each is the right answer or says that it has none."""
         replies = self._service.replies(self.queries)
         answers = [reply for reply in replies if reply["status"] != "unavailable"]
-        assert {(reply["user_items"], reply["other_items"]) for reply in answers} == {(8, 8)}
+        counts = Counter((reply["user_items"], reply["other_items"]) for reply in answers)
+        assert counts.keys() == {(8, 8)}, counts
         assert sum(reply["common_high"] == 8 for reply in answers) >= 0.9 * len(answers)
         return replies
