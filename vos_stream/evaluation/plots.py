@@ -66,7 +66,9 @@ def _line(axes: Axes, name: str, xs: Sequence[float | None], ys: Sequence[float 
     label = LABELS[name]
     if name == "adaptive":  # often exact, and a logarithmic axis has no place for 0
         edge, color = axes.get_xaxis_transform(), _STYLES[name]["color"]
-        axes.plot(x[y == 0], y[y == 0], "*", color=color, transform=edge, clip_on=False)
+        axes.plot(
+            x[y == 0], y[y == 0], "*", color=color, transform=edge, clip_on=False, in_layout=False
+        )
         y, label = np.where(y == 0, np.nan, y), f"{label}\n(on the axis: 0)"
     axes.plot(x, y, label=label, markersize=4.5, **_STYLES[name])
 
