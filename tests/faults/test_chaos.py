@@ -97,6 +97,8 @@ class Faults:
         return "broker kill"
 
     def _outage(self):
+        if not all(worker.logged("started") for worker in self._workers):
+            return None  # a worker refuses to start on a bucket that it cannot write
         with self._bucket.outage():
             time.sleep(self._rng.uniform(0.5, 2))
         return "bucket outage"
