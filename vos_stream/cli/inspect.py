@@ -66,6 +66,7 @@ def _examine(backend: "Backend", file: "Entry") -> dict[str, Any] | None:
     from vos_stream.service.state import checkpoints
     from vos_stream.sketch import storage
     from vos_stream.sketch.arrays import DamagedError
+    from vos_stream.sketch.rows import RowTable
 
     path = backend.locate(file.key)
     try:
@@ -88,7 +89,7 @@ def _examine(backend: "Backend", file: "Entry") -> dict[str, Any] | None:
         "params": state.params.in_effect(),
         "users": len(state.users),
         "folded_users": state.folded_users,
-        "rows": len(state.filter) if state.params.repeats == "rows" else None,
+        "rows": len(state.filter) if isinstance(state.filter, RowTable) else None,
         "edges": state.edges,
         "negative_users": state.users.negative,
         "beta": state.store.beta,
