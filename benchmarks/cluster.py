@@ -57,9 +57,8 @@ def events_of(graph: Graph, follow: bool = True) -> list[Event]:
 
 def passes(graph: Graph, count: int) -> Iterator[tuple[str, bytes]]:
     """Keys and values that follow every edge, unfollow every edge, and so on."""
-    both = [
-        [(e.user, encode_event(e)) for e in events_of(graph, follow)] for follow in (True, False)
-    ]
+    kinds = (True, False)[:count]
+    both = [[(e.user, encode_event(e)) for e in events_of(graph, follow)] for follow in kinds]
     for number in range(count):
         yield from both[number % 2]
 

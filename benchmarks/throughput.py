@@ -86,9 +86,9 @@ def _recall(graph: Graph, replies: list[dict]) -> float:
     return right / places
 
 
-def _loaded(service: Service, graph: Graph, workers: int, store: str) -> list[Worker]:
+def _loaded(service: Service, graph: Graph, workers: int) -> list[Worker]:
     service.send(service.topics.events, passes(graph, 1))
-    options = f"--store={store}", _NO_CHECKPOINTS
+    options = "--store=adaptive", _NO_CHECKPOINTS
     return service.balanced([start(service, *options) for _ in range(workers)])
 
 
@@ -100,7 +100,7 @@ def _exchanged(kafka: Kafka, service: Service) -> int:
 def _rates(kafka: Kafka, graph: Graph, work: dict[str, list[dict]], report: Report) -> dict:
     """One worker's bursts. Returns the CPU that a query of each kind took."""
     with echo_service(kafka) as echo, deployment(kafka) as service:
-        workers = _loaded(service, graph, 1, "adaptive")
+        workers = _loaded(service, graph, 1)
         rounds = [
             {"echo": burst(echo, work["pairs"])}
             | {kind: burst(service, queries, workers) for kind, queries in work.items()}
@@ -147,7 +147,7 @@ def _scaling(kafka: Kafka, graph: Graph, work: dict, alone: dict, report: Report
     """
     rows, remote, peers = [], (29 / 30) / (2 / 3), 29 / 2
     with deployment(kafka) as service, deployment(kafka) as other:
-        workers = _loaded(service, graph, 3, "adaptive")
+        workers = _loaded(service, graph, 3)
         workers.append(start(other, f"--exchange-topic={service.topics.exchange}").ready())
         for kind in ("pairs", "largest pairs"):
             burst(service, work[kind], workers)
@@ -170,6 +170,22 @@ def _scaling(kafka: Kafka, graph: Graph, work: dict, alone: dict, report: Report
     report.table("CPU for one query, µs, summed over the workers", headings, rows)
 
 
+def _replicas(kafka: Kafka, graph: Graph, work: dict, report: Report) -> None:
+    """A copy adds capacity if it takes its share of the queries, at no more cost for each."""
+    with deployment(kafka) as service:
+        service.send(service.topics.events, passes(graph, 1))
+        options = "--store=adaptive", _NO_CHECKPOINTS
+        workers = [start(service, f"--replica={name}", *options) for name in "ab"]
+        for worker in workers:
+            service.balanced([worker])
+        rows = []
+        for kind in ("pairs", "searches"):
+            found = [burst(service, work[kind], workers) for _ in range(2)][-1]
+            rows.append([kind, found.rate, *found.micros, found.micros.sum()])
+    headings = ["Queries", "A second", "Replica a", "Replica b", "Both"]
+    report.table("CPU for one query, µs, two replicas of one worker", headings, rows)
+
+
 def run(graphs: list[Graph], report: Report) -> None:
     graph, rng = graphs[0], np.random.default_rng(0)
     typical = [user for user, items in graph.sets.items() if len(items) >= 5]
@@ -181,3 +197,4 @@ def run(graphs: list[Graph], report: Report) -> None:
     work["searches"] = [{"user": f"user{u}", "top": 10} for u in rng.choice(typical, SEARCHES)]
     with real_kafka() as kafka:
         _scaling(kafka, graph, work, _rates(kafka, graph, work, report), report)
+        _replicas(kafka, graph, work, report)
