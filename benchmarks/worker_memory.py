@@ -1,4 +1,4 @@
-"""A worker's peak resident memory against the formula of docs/sizing.md."""
+"""A worker's peak resident memory against the formula of docs/accuracy.md."""
 
 from benchmarks.cluster import PARTITIONS, caught_up, deployment, passes, real_kafka
 from benchmarks.graphs import Graph, generated
