@@ -30,9 +30,10 @@ class Access:
                 raise RefusedError(401, cause, {"WWW-Authenticate": "Bearer"})
         elif self._is_loopback:
             # Any web page can point a name of its own at 127.0.0.1, and then read the replies.
-            host, port, *_ = request.protocol.sockname or ("", 0)
+            served = request.get_extra_info("sockname") or ("", 0)
+            host, port = served[:2]
             name = request.headers.get("Host", "").lower().removesuffix(f":{port}")
-            if name not in ("localhost", f"[{host}]" if ":" in str(host) else host):
+            if name not in ("localhost", f"[{host}]" if ":" in host else host):
                 raise RefusedError(
                     403,
                     "the Host header is not the address being served; "
