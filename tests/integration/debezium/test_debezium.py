@@ -1,0 +1,189 @@
+"""The manual's connector and worker command, on real tables, checked against SQL.
+
+Before any worker reads them, all the tables live through a snapshot, changes, a clean restart of
+Kafka Connect, and a kill that makes it repeat itself.
+"""
+
+import base64
+import itertools
+import json
+import os
+import random
+import re
+import shlex
+import signal
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from tests.integration.debezium.servers import Connect, Postgres, postgres_program
+from tests.integration.debezium.tables import SHAPES, USERS
+from tests.support.kafka import PROGRAMS, Kafka
+from tests.support.service import Service
+from tests.support.tools import require
+from tests.support.topics import unique_topics
+from tests.support.waiting import wait_for
+from tests.support.workers import Worker
+from vos_stream.kafka.topics import MissingTopicError
+
+pytestmark = [pytest.mark.integration, pytest.mark.xdist_group("cdc"), pytest.mark.timeout(900)]
+MANUAL = Path(__file__).parents[3] / "docs" / "events.md"
+MARKERS = itertools.count(7_777_000_000)
+
+
+def from_the_manual() -> tuple[dict, list[str]]:
+    blocks = r'```json\n([^`]*"connector.class"[^`]*)```.*?```sh\n[^`]*?vos run ([^`]*)```'
+    ((connector, arguments),) = re.findall(blocks, MANUAL.read_text(), re.DOTALL)
+    return json.loads(connector), shlex.split(arguments.replace("\\\n", " "))
+
+
+class Pipeline(Service):
+    """One table, in a database of its own, on its way to a worker."""
+
+    def __init__(self, name, servers, postgres, connect, folder):
+        connector, arguments = from_the_manual()
+        config, self.shape = connector["config"], SHAPES[name]
+        prefix = f"{name}.{config['topic.prefix']}"
+        place = arguments.index("--events-topic") + 1
+        events = arguments[place] = f"{name}.{arguments[place]}"
+        super().__init__(servers, replace(unique_topics(), events=events), folder / name)
+        self.folder.mkdir()
+        self._arguments = [*arguments, *self.shape.options]
+        self._connect, self._rng = connect, random.Random(name)
+        self.sql = lambda script: postgres.sql(script, name, config["database.user"])
+        postgres.sql(f"CREATE DATABASE {name} OWNER {config['database.user']}")
+        self.sql(self.shape.create())
+        addresses = {"database.hostname": "127.0.0.1", "database.port": str(postgres.port)}
+        names = {"database.dbname": name, "slot.name": name, "topic.prefix": prefix}
+        self.connector = {"name": name, "config": config | addresses | names | self.shape.connector}
+
+    def run_worker(self) -> Worker:
+        where = {"BROKERS": self.servers, "GROUP": self.group, "STATE_DIR": str(self.state_dir)}
+        roles = ("QUERIES", "REPLIES", "DEAD_LETTER", "EXCHANGE")
+        where |= {f"{r}_TOPIC": t for r, t in zip(roles, self.topics.names[1:], strict=True)}
+        environment = os.environ | {f"VOS_{name}": value for name, value in where.items()}
+        return self.enter_context(Worker(self._arguments, self.folder, env=environment)).ready()
+
+    def change(self):
+        """Change the table, and end with a row that shows when those changes have come through."""
+        self._marker = next(MARKERS)
+        self.sql(self.shape.changes(self._rng, 400))
+        self.sql(f"INSERT INTO follows VALUES ('{self._marker}', '1')")
+
+    def await_changes(self):
+        def arrived():
+            self._connect.check()
+            with suppress(MissingTopicError):
+                return any(
+                    self._is_marker(m.value() or b"") for m in self.messages(self.topics.events)
+                )
+
+        wait_for(arrived, f"the changes in {self.topics.events}", timeout=240)
+
+    def _is_marker(self, value: bytes) -> bool:
+        as_decimal = base64.b64encode(self._marker.to_bytes(5, "big"))
+        return b"%d" % self._marker in value or as_decimal in value
+
+    def check_against_sql(self):
+        live = "SELECT follower_id, followee_id FROM follows WHERE deleted_at IS NULL"
+        rows = self.sql(
+            f"WITH live AS ({live}) SELECT a.follower_id, b.follower_id, count(*) "
+            "FROM live a JOIN live b USING (followee_id) GROUP BY 1, 2"
+        )
+        shared = {(int(user), int(other)): int(count) for user, other, count in rows}
+        pairs = list(itertools.combinations([*USERS, self._marker], 2))
+        truth = [
+            ("ok", shared.get((a, a), 0), shared.get((b, b), 0), shared.get((a, b), 0))
+            for a, b in pairs
+        ]
+        assert sum(common for *_, common in truth) > 50
+        client = self.client()
+
+        def answers():
+            found = client.similarities(*zip(*pairs, strict=True)).tolist()
+            return [(p.status, p.user_items, p.other_items, p.common) for p in found]
+
+        with suppress(TimeoutError):  # the marker's partition may be a moment ahead of the others
+            wait_for(lambda: answers() == truth, "the table's answers", timeout=20)
+        assert answers() == truth
+        assert [m.headers() for m in self.messages(self.topics.dead_letters)] == []
+
+
+@pytest.fixture(scope="module")
+def pipelines(tmp_path_factory):
+    require(*PROGRAMS, postgres_program("initdb"))
+    folder = tmp_path_factory.mktemp("debezium")
+    with ExitStack() as stack:
+        kafka = stack.enter_context(Kafka({"log.cleaner.backoff.ms": 500}))
+        postgres = stack.enter_context(Postgres())
+        postgres.sql(
+            f"CREATE ROLE {from_the_manual()[0]['config']['database.user']} LOGIN REPLICATION"
+        )
+        connect = stack.enter_context(Connect(kafka.servers, folder))
+        every = {
+            name: stack.enter_context(Pipeline(name, kafka.servers, postgres, connect, folder))
+            for name in SHAPES
+        }
+
+        def each(step):
+            for pipeline in every.values():
+                step(pipeline)
+
+        each(Pipeline.change)
+        every["surrogate"].run_worker().stop()  # so this topic is the worker's, not Connect's
+        connect.start()
+        each(lambda pipeline: connect.add(pipeline.connector))
+        each(Pipeline.await_changes)
+        for how in (signal.SIGTERM, signal.SIGKILL):
+            each(Pipeline.change)
+            each(Pipeline.await_changes)
+            connect.stop(how)
+            each(Pipeline.change)
+            connect.start()
+            each(Pipeline.await_changes)
+        yield every
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_the_answers_are_those_of_sql(pipelines, name):
+    pipeline = pipelines[name]
+    if name == "compacted":
+        wait_for(lambda: is_compacted(pipeline), "the broker to compact the topic")
+    worker = pipeline.run_worker()
+    pipeline.check_against_sql()
+    if name == "soft":  # and a checkpoint holds the rows
+        worker.stop()
+        worker = pipeline.run_worker()
+    pipeline.change()
+    pipeline.await_changes()
+    pipeline.check_against_sql()
+    worker.stop()
+
+
+def is_compacted(pipeline: Pipeline) -> bool:
+    """Whether a new reader finds a tenth or more of the offsets gone."""
+    topic = pipeline.topics.events
+    ends = pipeline.cluster.end_offsets(topic, range(pipeline.cluster.partition_count(topic)))
+    with Service(pipeline.servers, pipeline.topics, pipeline.folder) as reader:
+        last = {(partition, end - 1) for partition, end in ends.items()}
+        wait_for(
+            lambda: last <= {(m.partition(), m.offset()) for m in reader.messages(topic)},
+            "the whole topic",
+        )
+        return len(reader.messages(topic)) < 0.9 * sum(ends.values())
+
+
+def test_the_killed_connector_did_repeat_itself(pipelines):
+    pipeline = pipelines["surrogate"]
+    values = [json.loads(m.value()) for m in pipeline.messages(pipeline.topics.events) if m.value()]
+    changes = [(v["source"]["lsn"], v["op"]) for v in values if v["op"] != "r"]
+    assert len(changes) - len(set(changes)) > 100
+
+
+def test_a_truncate_stops_the_worker_instead_of_leaving_its_edges(pipelines):
+    pipeline = pipelines["surrogate_full"]
+    worker = pipeline.run_worker()
+    pipeline.sql("TRUNCATE follows")
+    assert "truncate" in worker.failure().lower()
