@@ -62,7 +62,10 @@ class Channel:
         self._consumer.assign([TopicPartition(topic, *end) for end in ends.items()])
 
     def stop_listening(self) -> None:
-        self._consumer.unassign()
+        try:
+            self._consumer.unassign()
+        except KafkaException:
+            self.outdated = True
 
     def send(
         self, partition: int, messages: Iterable[tuple[bytes, bytes]], *, probe: bool = False
@@ -110,8 +113,9 @@ class Channel:
             self._checker.start()
 
     def close(self) -> None:
-        self._producer.purge(blocking=False)
-        self._consumer.close()
+        with contextlib.suppress(KafkaException):  # nothing of it is wanted any more
+            self._producer.purge(blocking=False)
+            self._consumer.close()
 
     def _check(self) -> None:
         with contextlib.suppress(KafkaException):
