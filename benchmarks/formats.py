@@ -1,5 +1,6 @@
 """Each kind of topic: the worker's ingest rate against a bare loop's and the first release's."""
 
+import copy
 import itertools
 import os
 import subprocess
@@ -80,13 +81,16 @@ def _measure(service, registry: str, topic: Topic, follows: list[Event], release
     service.producer = service.connection.producer({"linger.ms": 100})
     service.send(service.topics.events, itertools.islice(itertools.cycle(cycle), count))
     worker = partial(worker_rate, service, count, *encoder.arguments)
+    old_service = copy.copy(service)
+    old_service.start = partial(service.start, launcher=release)
+    old_worker = partial(worker_rate, old_service, count, *encoder.arguments)
     contenders = {"bare": partial(peer_rate, service, "bare", count), "": worker}
     if topic.encoding in ("debezium", "debezium-wrapped"):
         contenders["--repeats rows"] = partial(worker, "--repeats=rows")
     if topic.of_release == 1:
-        contenders["release"] = partial(worker, launcher=release)
+        contenders["release"] = old_worker
     contenders["bare"]()  # warms the broker
     rates = medians(contenders, 5 if topic.of_release == 1 else 3)
     if topic.of_release > 1:  # far enough behind for one slow run to do
-        rates["release"] = worker(launcher=release)
+        rates["release"] = old_worker()
     return len(cycle[0][1]), rates

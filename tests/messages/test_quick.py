@@ -36,6 +36,7 @@ SCANNED = [
     b'{"id":null,"user":"a b","item":"{[,:]}","op":"unfollow","meta":{"a":[1,{},[]],"user":2}}',
     b'[{"user":1,"item":1,"op":"+"},{"user":1,"item":1,"op":"-"} , {"user":2,"item":1,"op":"+"}]',
     '{"user":"é€😀","\\u0069tem":"\\u00e9\\n\\u20AC\\ud83d\\ude00\\/é","op":"SUBSCRIBE"}'.encode(),
+    b'\0\0\0\0\7{"user":"a","item":"x","op":"+"}',
     b'{"user":"a","user":"b","item":"x","op":"+","note":"\\"\\\\"}',
     json.dumps({"user": "u" * 1024, "item": "x" * 300, "op": "follow"}).encode(),
 ]
@@ -54,6 +55,7 @@ LEFT_TO_THE_READER = [
     b'{"user":1,"item":2,"op":"+","deep":' + b"[" * 64 + b"]" * 64 + b"}",
     b'{"user":"' + b"u" * 70_000 + b'","item":2,"op":"+"}',
 ]
+ENVELOPED = {"op_field": "payload.op", "follow_value": "c,u", "unfollow_value": "d"}
 IDS = [0, 1, 2, -1, 2**31, -(2**63), 2**63 - 1, "0", "1", "é", "AA==", "AQ==", "", "x" * 1025]
 
 
@@ -148,7 +150,7 @@ def test_every_encoding_is_scanned_and_survives_damage(registry, encoding, repea
             "unfollow_value": "0,false",
         },
         {"deleted_field": "gone"},
-        {"user_field": "payload.after.user", "item_field": "payload.before.item"},
+        {"user_field": "payload.after.user", "item_field": "payload.before.item", **ENVELOPED},
         {},
     ],
     ids=lambda options: "-".join(options),
@@ -173,12 +175,13 @@ def test_json_of_every_shape(options, repeats):
     def some(**choices):
         return {name: rng.choice(values) for name, values in choices.items() if rng.random() < 0.9}
 
-    for _ in range(8):
+    scanned = 0
+    for turn in range(8):
         ids = [5, 6, *rng.sample([*IDS, None, 1.0, {"scale": 0, "value": "BQ=="}], 2)]
         columns = {"user": ids, "item": ids, "id": [0, 9], "on": [True, False]}
         columns["gone"] = rng.sample(flags, 2)
         marks = {"op": ["+", "-"], "__op": [*"cud"], "__deleted": ["true", "false"], "action": [1]}
-        marks = dict(rng.sample(list(marks.items()), 1))
+        marks = dict([list(marks.items())[turn % 4]])
         sources = [{"connector": "postgresql"}, {"connector": "mysql"}]
         records = []
         for _ in range(250):
@@ -191,7 +194,8 @@ def test_json_of_every_shape(options, repeats):
             json.dumps(record).encode() if rng.random() < 0.95 else None for record in records
         ]
         keys = rng.choices([b'{"id":9}', b'{"user":5,"item":6}', b'{"user":5}'], k=len(values))
-        share_scanned(values, FormatSettings(**options), repeats, keys=keys)
+        scanned += share_scanned(values, FormatSettings(**options), repeats, keys=keys)
+    assert scanned > 0
 
 
 ACTOR = avro_record("Actor", id=["null", "long", "string", "int"], boss=["null", "Actor"])

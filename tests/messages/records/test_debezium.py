@@ -1,8 +1,17 @@
+import base64
 import json
 
 import pytest
 
-from vos_stream.messages.events import StreamBrokenError
+from tests.support.encoders import (
+    ENVELOPE,
+    avro_record,
+    avro_serializer,
+    change_event,
+    make_encoder,
+)
+from vos_stream.messages.events import Event, StreamBrokenError
+from vos_stream.messages.records import registry as fetching
 
 ZERO_UUID = "00000000-0000-0000-0000-000000000000"
 
@@ -133,3 +142,56 @@ def test_flattened_rows_through_the_field_options(reading, format):
 def test_an_avro_envelope_names_the_missing_option(reading):
     refusal = reading(format="debezium").refusal(b"\x00\x00\x00\x00\x01\x00\x02")
     assert "--format debezium, and add --schema-registry" in refusal.detail
+
+
+@pytest.mark.parametrize("written_as", ["json", "struct", "avro"])
+def test_an_update_with_no_old_row_is_harmless_if_the_key_holds_both_ids(
+    reading, registry, written_as
+):
+    encoder = make_encoder("debezium-avro", registry.url)
+    avro_key, _ = encoder.encode(Event("a", "b", True))
+    key = {
+        "json": b'{"follower_id":"a","followee_id":"b"}',
+        "struct": b"Struct{follower_id=a,followee_id=b}",
+        "avro": avro_key,
+    }[written_as]
+    update = avro_serializer(registry.url, ENVELOPE)(
+        change_event(Event("a", "b", True)) | {"op": "u"}
+    )
+    read = reading(encoder.settings)
+    assert read(update, key=key) == []
+    assert read.refusal(update, key=b'{"id":7}').reason == "replica_identity"
+
+
+def test_a_key_that_only_looks_framed_does_not_stall_the_stream(reading, registry, monkeypatch):
+    monkeypatch.setattr(fetching, "DOUBT_SECONDS", 0)
+    update = avro_serializer(registry.url, ENVELOPE)(
+        change_event(Event("a", "b", True)) | {"op": "u"}
+    )
+    read = reading(make_encoder("debezium-avro", registry.url).settings)
+    assert read.refusal(update, key=(7).to_bytes(8)).reason == "replica_identity"
+
+
+@pytest.mark.parametrize(
+    ("scale", "raw", "user"),
+    [
+        (0, b"\xff\x7f", "-129"),
+        (2, b"\x00\xc8", "2"),
+        (0, b"\x01" + bytes(8), str(2**64)),
+        (1, b"\x0f", None),
+    ],
+)
+def test_a_whole_decimal_is_a_number_in_avro_and_in_json(reading, registry, scale, raw, user):
+    column = {"type": "bytes", "logicalType": "decimal", "precision": 30, "scale": scale}
+    schema = avro_record("Row", user=column, item="string", __op="string")
+    frame = b"\0" + registry.register("s", schema).to_bytes(4)
+    struct = {"scale": scale, "value": base64.b64encode(raw).decode()}
+    for options, value in (
+        ({"schema_registry": registry.url}, frame + bytes([2 * len(raw)]) + raw + b"\x02b\x02c"),
+        ({}, json.dumps(envelope("c", after=row(struct))).encode()),
+    ):
+        read = reading(format="debezium", **options)
+        if user:
+            assert read(value) == [(user, "b", True)]
+        else:
+            assert read.refusal(value).reason == "wrong_type"

@@ -93,7 +93,7 @@ class TestUnknownIds:
     def verdict(self, registry):
         settings = FormatSettings("avro", schema_registry=registry.url)
         registry.register("t-value", '"string"')
-        source = fetching.Registry(settings, "t-value", lambda: self.now)
+        source = fetching.Registry(settings, "t", "value", lambda: self.now)
 
         def ask(schema_id, at):
             self.now = at

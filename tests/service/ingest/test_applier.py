@@ -6,6 +6,7 @@ import struct
 from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from confluent_kafka import Message
 from structlog.testing import capture_logs
@@ -16,7 +17,9 @@ from vos_stream.service.ingest.applier import Applier
 from vos_stream.service.state.shard import Position, Shard
 from vos_stream.service.telemetry.metrics import Metrics
 from vos_stream.sketch.columns import texts
+from vos_stream.sketch.compare import compare
 from vos_stream.sketch.params import STORES, Params
+from vos_stream.sketch.scores import answers
 from vos_stream.sketch.state import SketchState
 
 PAIR = ("fan", "star")
@@ -221,3 +224,19 @@ def test_what_cannot_be_told_from_one_message_draws_a_warning():
     assert "only one item" in Partition("rows").send(by_user).warnings
     flattened = Table(flatten="tombstone").insert(1, 1, 101).messages
     assert "rewrite" in Partition("exact", **COLUMNS).send(flattened).warnings
+
+
+def test_two_live_rows_for_one_edge_show_as_inconsistent_until_one_goes():
+    table = Table().insert(1, 1, 101).insert(2, 1, 101).insert(3, 2, 101)
+    partition = Partition("rows", "adaptive", **COLUMNS)
+
+    def compared():
+        state = partition.send(table.messages).shard.state
+        digests = state.read(texts(["1", "2"]).keys(0)).digests
+        found = compare(partition.params, digests, np.array([0]), np.array([1]))
+        return answers(found, ["1"], ["2"]).tolist()[0]
+
+    assert compared().status == "inconsistent"
+    table.messages.clear()
+    table.delete(1)
+    assert ((pair := compared()).status, pair.common) == ("ok", 1)

@@ -34,6 +34,7 @@ _NAME, _SIZE, _FIRST, _LAST = range(1, 5)
 _UNWATCHED = -1
 _ONES = 0x0101010101010101
 _TRUE, _FALSE, _NULL = (int.from_bytes(word, "little") for word in (b"true", b"false", b"null"))
+_OPENING = u64(int.from_bytes(b'{"', "little"))
 _MAX_NUMBER = 40
 _ESCAPED = np.zeros(256, np.int64)
 _ESCAPED[list(b'"\\/bfnrt')] = list(b'"\\/\b\f\n\r\t')
@@ -176,7 +177,14 @@ def _scan(
     count = 0
     known = known_size = i64(0)  # the last schema that was checked, which most messages repeat
     for message in range(len(starts)):
-        at = skip_spaces(data, starts[message])
+        at = starts[message]
+        if (
+            data[at] == 0
+            and at + 7 <= ends[message]
+            and load64(data, at + 5) & u64(0xFFFF) == _OPENING
+        ):
+            at += 5  # a JSON Schema serialiser's prefix
+        at = skip_spaces(data, at)
         # Of the innermost open object or array: its closing bracket, its field, and its find.
         closer, parent, opened = 0, _UNWATCHED, _UNWATCHED
         depth = records_at = i64(takes_arrays and data[at] == ord("["))

@@ -19,7 +19,7 @@ class FramedDecoder:
     """Schemas never change under their id, so a known one is read through any outage."""
 
     def __init__(self, settings: FormatSettings, topic: str, roots: Set[str], side: str) -> None:
-        self._registry = Registry(settings, f"{topic}-{side}")
+        self._registry = Registry(settings, topic, side)
         self._format = settings.format
         self._roots = roots
         self._side = side  # "value" or "key"

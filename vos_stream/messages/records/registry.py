@@ -50,13 +50,18 @@ class Registry:
     """Owned by the reading thread. Only `_fetch` runs elsewhere, and it alone uses the client."""
 
     def __init__(
-        self, settings: FormatSettings, subject: str, clock: Callable[[], float] = time.monotonic
+        self,
+        settings: FormatSettings,
+        topic: str,
+        side: str,
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._client = _connect(settings)
         self._client_lock = threading.Lock()
         self._name = f"The Schema Registry at {', '.join(settings.registry_urls)}"
         self._redact = settings.redact
-        self._subject = subject
+        self._topic = topic
+        self._subject = f"{topic}-{side}"
         self._clock = clock
         self._pending: dict[SchemaId, Future[Fetched | None]] = {}
         self._unknown: TTLCache[SchemaId, bool] = TTLCache(4096, _UNKNOWN_TTL, clock)
@@ -144,7 +149,7 @@ class Registry:
         if self._served is not None and self._find(self._served):
             return True
         try:
-            return bool(self._client.get_versions(self._subject))
+            return bool(self._client.get_versions(f"{self._topic}-value"))
         except SchemaRegistryError as error:
             if error.http_status_code not in (403, 404):
                 raise
