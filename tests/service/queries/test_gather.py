@@ -100,7 +100,9 @@ class Group:
         self.logs, self.params, self.timeout, self.peers = logs, params, timeout, []
         ends, fresh = dict(enumerate(map(len, logs))), Future()
         fresh.set_result(ends)
-        self.monitor = SimpleNamespace(ends=ends, fresh_ends=lambda: fresh, age=0.0, obstacle="")
+        self.monitor = SimpleNamespace(
+            ends=ends, readings={}, fresh_ends=lambda: fresh, age=0.0, obstacle=""
+        )
         for replica, partitions in workers:
             self.peers.append(Peer(self, replica, partitions))
         for peer in self.peers:
@@ -187,6 +189,18 @@ async def test_lag_is_that_of_the_parts_used_and_fresh_is_never_stale(monkeypatc
     (reply,) = await a0.ask(PAIR | {"fresh": True})
     assert reply["status"] == "unavailable"
     assert "partition 1" in reply["error"]
+
+
+@on_a_loop
+async def test_a_fresh_answer_takes_no_part_that_a_new_leader_may_have_lost(monkeypatch):
+    a0, a1, _, b1 = two_replicas()
+    lost = [Event(user, "lost", True) for user in ("u0", "u1")]
+    a1.owned.put(1, shard_of(ADAPTIVE, 1, a0.group.logs[1] + lost))
+    a0.group.monitor.readings = {1: SimpleNamespace(leader_epoch=2)}
+    for peer, epoch in ((a1, 1), (b1, 2)):
+        (shard,) = peer.owned.shards
+        shard.leader_epoch = shard.checked_epoch = epoch
+    assert is_right(*await a0.ask(PAIR | {"fresh": True}))
 
 
 @on_a_loop

@@ -13,7 +13,7 @@ from tests.support.streams import as_json, churn, exact_sets
 from tests.support.topics import unique_topics
 from tests.support.waiting import wait_for
 from tests.support.workers import vos
-from vos_stream import Sketch, VosError
+from vos_stream import Sketch, VosError, VosWarning
 from vos_stream.messages.events import Event
 
 pytestmark = pytest.mark.xdist_group("queries")
@@ -96,7 +96,8 @@ def test_the_client_sees_its_own_events_and_integers_are_their_text(running):
         assert (found.user, found.other) == (str(big), 42)
         assert (found.user_items, found.other_items, found.lag) == (count, count, 0)
     client.unfollow(big, "c1")
-    (hit,) = client.similar(big, top=1)
+    with pytest.warns(VosWarning, match="spread over partitions"):
+        (hit,) = client.similar(big, top=1)
     assert (hit.user, hit.other, round(hit.common)) == (big, "42", 19)
     with pytest.raises(VosError, match="invalid: top must be"):
         client.similar(big, top=10**6)

@@ -121,7 +121,11 @@ class Answerer:
         monitor = self._monitor
         begin = partial(Job, self._params, self._gather, monitor, self._keying, deadline)
         if fresh:
-            return begin(await self._fresh_ends())
+            ends = await self._fresh_ends()
+            epochs = {
+                p: end.leader_epoch for p, end in monitor.readings.items() if end.leader_epoch
+            }
+            return begin(ends, epochs=epochs)
         if monitor.age < _STALE_SECONDS:
             self._refresh_failed = False
         elif not self._refresh_failed:

@@ -59,10 +59,14 @@ class Gather:
         self._rounds: dict[int, Round] = {}
 
     async def collect(
-        self, question: Question, reach: Mapping[int, int], deadline: float
+        self,
+        question: Question,
+        reach: Mapping[int, int],
+        epochs: Mapping[int, int],
+        deadline: float,
     ) -> list[Part]:
         """A part from each partition, in order. Waits until cancelled if one stays missing."""
-        current = Round(next(self._ids), reach, Need(question, dict(reach)), deadline)
+        current = Round(next(self._ids), reach, Need(question, dict(reach), epochs), deadline)
         self._rounds[current.id], started = current, time.monotonic()
         try:
             with self._responder.watching(current.need):
@@ -162,7 +166,8 @@ class Gather:
         current.asked_of_all.update(of_all)
         current.fields = current.fields or current.need.question.ask_fields(self._geometry)
         seconds = max(current.deadline - asyncio.get_running_loop().time(), 0)
-        self._exchange.send(Ask(current.id, reach, seconds, own_copy=own_copy, **current.fields))
+        where = {"own_copy": own_copy, "epochs": dict(current.need.epochs)}
+        self._exchange.send(Ask(current.id, reach, seconds, **where | current.fields))
 
     def _explain(self, missing: list[int]) -> str:
         behind = [p for p in missing if p in self._responder.owned.partitions]

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -52,10 +52,11 @@ class Job:
     deadline: float
     reach: Mapping[int, int]  # the offset that each partition must have reached
     caveat: str | None = None  # the warning that each of its replies must carry
+    epochs: Mapping[int, int] = field(default_factory=dict)  # of the leaders that gave `reach`
     lag: int = 0  # of the gather that lagged most
 
     async def collect(self, question: Question) -> list[Part]:
-        parts = await self.gather.collect(question, self.reach, self.deadline)
+        parts = await self.gather.collect(question, self.reach, self.epochs, self.deadline)
         ends = self.monitor.ends
         lag = sum(max(ends.get(part.partition, 0) - part.offset, 0) for part in parts)
         self.lag = max(self.lag, lag)

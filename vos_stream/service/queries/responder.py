@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
@@ -26,13 +26,15 @@ class Need:
 
     question: Question
     reach: dict[int, int]  # the offset that each must have reached
+    epochs: Mapping[int, int]  # an offset counts only in the log of this leader, or of a later one
     changed: asyncio.Event = field(default_factory=asyncio.Event)
     asked_at: float = field(default_factory=time.monotonic)
     over: bool = False
 
     def is_met_by(self, shard: Shard) -> bool:
         at = self.reach.get(shard.partition)
-        return at is not None and shard.ready and shard.position.offset >= at
+        checked = (shard.checked_epoch or 0) >= self.epochs.get(shard.partition, 0)
+        return at is not None and shard.ready and checked and shard.position.offset >= at
 
     async def wait(self, seconds: float) -> None:
         alarm = asyncio.get_running_loop().call_later(seconds, self.changed.set)
@@ -105,7 +107,7 @@ class Responder:
         elif len(self._serving) >= _MAX_SERVING:
             self._metrics.exchange_rejected.labels("overload").inc()
         else:
-            need = Need(question_in(ask, self._params), reach)
+            need = Need(question_in(ask, self._params), reach, ask.epochs)
             task = self._loop.create_task(self._serve(envelope.sender, ask, need))
             self._serving[key] = need, task
             task.add_done_callback(lambda _: self._serving.pop(key)[1].result())

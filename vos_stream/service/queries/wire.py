@@ -70,6 +70,7 @@ class Ask(msgspec.Struct, tag=True):
     unfold: bool = False  # list the items of folded users, where they can be found
     search: Search | None = None  # in place of `limit`
     own_copy: list[Count] = []  # the partitions for which only the asker's replica should answer
+    epochs: dict[Count, Count] = {}  # of the leaders that said where to `reach`, if it is fresh
 
     def __post_init__(self) -> None:
         for user in self.users:
