@@ -1,8 +1,11 @@
 """One contract, kept by the embedded broker and by Apache Kafka alike."""
 
+from concurrent.futures import Future
 from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
+from confluent_kafka import OFFSET_INVALID
 
 from tests.support.topics import unique_topics
 from tests.support.waiting import wait_for
@@ -54,6 +57,17 @@ def test_the_ends_are_read_with_no_fault(broker, cluster, topics):
     send(broker, topics.events, {"value": b"x", "partition": 1})
     ends, faults = cluster.read_ends(topics.events)
     assert ({p: end.offset for p, end in ends.items()}, faults) == ({0: 0, 1: 1, 2: 0, 3: 0}, {})
+
+
+def test_a_placeholder_from_the_client_never_passes_for_an_offset(cluster, topics, monkeypatch):
+    """It comes only in a race with a leader change, so here it is planted."""
+    ask, placeholder = cluster._ask_offsets, Future()
+    placeholder.set_result(SimpleNamespace(offset=OFFSET_INVALID, leader_epoch=None))
+    lies = [{2: placeholder}] * 2
+    monkeypatch.setattr(cluster, "_ask_offsets", lambda *a: ask(*a) | (lies.pop() if lies else {}))
+    ends, faults = cluster.read_ends(topics.events)
+    assert (sorted(ends), list(faults)) == ([0, 1, 3], [2])
+    assert cluster.end_offsets(topics.events, [2]) == {2: 0}
 
 
 def test_each_topic_has_its_own_steady_id(cluster, topics):

@@ -68,7 +68,7 @@ class Traffic:
 
     def answered_now(self):
         """Wait until a query sent from here on has an answer."""
-        (reply,) = self._service.ask({"user": "probe0", "other": "u0"})
+        (reply,) = self._service.ask({"user": "probe0", "other": "probe0"})
         assert reply["status"] == "ok", reply
 
     def check(self) -> list[dict]:

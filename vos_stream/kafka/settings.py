@@ -219,3 +219,29 @@ def _remedy(refusal: str) -> str:
     if ".location failed" in refusal:
         return "Check that the file exists and can be read, and its format."
     return "Correct it in -X or --kafka-config."
+
+
+def unreachable(connection: Connection, errors: dict[int, str]) -> VosError:
+    """Why no broker answered, from the errors that a client reported, by their codes."""
+
+    def because(code: int) -> str:
+        return printable(connection.redact(errors.get(code, "no answer")))
+
+    if KafkaError._AUTHENTICATION in errors:
+        by_token = "oauth_cb" in connection.properties
+        secret = " and the callback's token" if by_token else ", sasl.username and sasl.password"
+        return VosError(
+            f"Kafka at {connection.servers} refused the login: "
+            f"{because(KafkaError._AUTHENTICATION)}. "
+            f"Check sasl.mechanism{secret}."
+        )
+    if KafkaError._SSL in errors:
+        return VosError(
+            f"TLS to Kafka at {connection.servers} failed: {because(KafkaError._SSL)}. "
+            "Check security.protocol and ssl.ca.location."
+        )
+    cause = KafkaError._RESOLVE if KafkaError._RESOLVE in errors else KafkaError._TRANSPORT
+    return VosError(
+        f"Cannot reach a Kafka broker at {connection.servers}: {because(cause)}. "
+        "Check --brokers, that the broker is running, and security.protocol."
+    )

@@ -16,9 +16,9 @@ from confluent_kafka import (
 )
 from confluent_kafka.admin import ConfigResource, NewTopic, OffsetSpec, ResourceType  # type: ignore[attr-defined]
 
-from vos_stream.errors import VosError, printable, quoted
+from vos_stream.errors import VosError, quoted
 from vos_stream.kafka import creation
-from vos_stream.kafka.settings import Connection
+from vos_stream.kafka.settings import Connection, unreachable
 
 TOPIC_NAME = re.compile(r"(?!\.{1,2}$)[A-Za-z0-9._-]{1,249}")
 _HOUR_MS = 3_600_000
@@ -120,7 +120,7 @@ class Cluster:
             except KafkaException:
                 self._admin.poll(0)
                 if KafkaError._AUTHENTICATION in errors or time.monotonic() >= deadline:
-                    raise _unreachable(connection, errors) from None
+                    raise unreachable(connection, errors) from None
 
     def partition_count(self, topic: str) -> int:
         return len(self._leaders(topic, _TIMEOUT))
@@ -193,17 +193,17 @@ class Cluster:
         # The client would wait for the missing leaders, and then fail every partition.
         ends, faults = {}, {p: "has no leader" for p in partitions if leaders.get(p, 0) < 0}
         for p, result in self._ask_offsets(topic, set(partitions) - set(faults), _LATEST).items():
-            if error := result.exception():
+            try:
+                ends[p] = End(_offset_in(result), result.result().leader_epoch, now)
+            except KafkaException as error:
                 faults[p] = f"has no answer from its leader ({error.args[0].str()})"
-            else:
-                ends[p] = End(result.result().offset, result.result().leader_epoch, now)
         return ends, faults
 
     def uncommitted(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
         """How many messages each partition holds from its oldest open transaction on."""
         # In this order, so that what is written meanwhile never counts.
         written = self._ask_offsets(topic, partitions, _LATEST, IsolationLevel.READ_UNCOMMITTED)
-        highs = {partition: result.result().offset for partition, result in written.items()}
+        highs = {partition: _offset_in(result) for partition, result in written.items()}
         return {p: max(highs[p] - end, 0) for p, end in self.end_offsets(topic, highs).items()}
 
     def first_offsets(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
@@ -218,7 +218,7 @@ class Cluster:
         while True:
             try:
                 results = self._ask_offsets(topic, wanted, spec)
-                return {partition: found.result().offset for partition, found in results.items()}
+                return {partition: _offset_in(found) for partition, found in results.items()}
             except KafkaException as error:
                 if error.args[0].code() not in _NO_LEADER_YET or time.monotonic() >= deadline:
                     raise
@@ -236,25 +236,9 @@ class Cluster:
         return {where.partition: result for where, result in results.items()}
 
 
-def _unreachable(connection: Connection, errors: dict[int, str]) -> VosError:
-    def because(code: int) -> str:
-        return printable(connection.redact(errors.get(code, "no answer")))
-
-    if KafkaError._AUTHENTICATION in errors:
-        by_token = "oauth_cb" in connection.properties
-        secret = " and the callback's token" if by_token else ", sasl.username and sasl.password"
-        return VosError(
-            f"Kafka at {connection.servers} refused the login: "
-            f"{because(KafkaError._AUTHENTICATION)}. "
-            f"Check sasl.mechanism{secret}."
-        )
-    if KafkaError._SSL in errors:
-        return VosError(
-            f"TLS to Kafka at {connection.servers} failed: {because(KafkaError._SSL)}. "
-            "Check security.protocol and ssl.ca.location."
-        )
-    cause = KafkaError._RESOLVE if KafkaError._RESOLVE in errors else KafkaError._TRANSPORT
-    return VosError(
-        f"Cannot reach a Kafka broker at {connection.servers}: {because(cause)}. "
-        "Check --brokers, that the broker is running, and security.protocol."
-    )
+def _offset_in(result: Future[Any]) -> int:
+    """While a leader changes, the client can report success with a placeholder for the offset."""
+    offset: int = result.result().offset
+    if offset < 0:
+        raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE))
+    return offset
