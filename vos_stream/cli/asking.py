@@ -117,6 +117,8 @@ def _from_data(query: dict[str, Any], data: str, file_options: FileOptions) -> R
         )
         reply = {key: reply[key] for key in ("status", "user", "user_items", "lag")}
         reply |= {"status": status, "similar": list(map(dataclasses.asdict, hits))}
+        if query.keys() - {"user", "top", "candidates"}:
+            reply["by"] = query.get("by", Criteria().by)
     return reply | ({"warning": warning} if warning else {})
 
 
@@ -125,7 +127,7 @@ def _unknown_users(reply: Reply) -> list[str]:
     named = [
         (pair.get(role), pair.get(f"{role}_items")) for pair in pairs for role in ("user", "other")
     ]
-    return list(dict.fromkeys(name for name, items in named if items == 0))
+    return list(dict.fromkeys(str(name) for name, items in named if items == 0))
 
 
 def print_pairs(replies: list[Reply]) -> None:
