@@ -166,7 +166,7 @@ class Gather:
         current.asked_of_all.update(of_all)
         current.fields = current.fields or current.need.question.ask_fields(self._geometry)
         seconds = max(current.deadline - asyncio.get_running_loop().time(), 0)
-        where = {"own_copy": own_copy, "epochs": dict(current.need.epochs)}
+        where: dict[str, Any] = {"own_copy": own_copy, "epochs": dict(current.need.epochs)}
         self._exchange.send(Ask(current.id, reach, seconds, **where | current.fields))
 
     def _explain(self, missing: list[int]) -> str:
