@@ -1,12 +1,12 @@
 """Workers that come, go, die and freeze, on real Kafka."""
 
 import json
-import os
 import signal
 
 import pytest
 
 from tests.support.admin import add_partitions
+from tests.support.gates import Gate
 from tests.support.streams import churn, exact_sets
 from tests.support.topics import unique_topics
 from tests.support.traffic import Traffic
@@ -115,21 +115,14 @@ def test_a_fenced_worker_stops_and_says_why(service):
 def test_a_rebalance_during_a_restore_is_harmless(service):
     service.publish(churn(seed=12, length=2000))
     whole = service.finish([service.start().ready()])
-    # Opening a named pipe blocks, so it stands for a checkpoint that takes very long to load.
-    pipe = service.state_dir / "partition-0001" / f"{10**9:020d}-00000000.vos"
-    os.mkfifo(pipe)
-    first = service.start()
-    wait_for(lambda: first.logged("restored from"), "the restores to begin")
-    second = service.start()
-    wait_for(
-        lambda: first.logged("partitions revoked") and second.logged("partitions assigned"),
-        "a move",
-    )
-    assert (first.get("/healthz")[0], 1 in first.partitions() | second.partitions()) == (200, False)
-
-    release = os.open(pipe, os.O_RDWR)
-    pipe.unlink()
-    os.close(release)
+    gate = Gate("vos_stream.service.state.checkpoints.CheckpointStore.load", service.folder)
+    with gate:
+        first = service.start(launcher=gate.launcher)
+        wait_for(gate.reached, "the restores to begin", timeout=150)
+        second = service.start()
+        wait_for(lambda: len(second.partitions()) == 2, "a move", timeout=150)
+        assert first.logged("partitions revoked")
+        assert (first.get("/healthz")[0], first.partitions()) == (200, set())
     assert service.finish(service.balanced([first, second])) == whole
 
 
