@@ -1,4 +1,4 @@
-"""The steps of the backfill in docs/files.md: an export, then a live stream that began before it."""
+"""The manual's backfill steps, against a real worker."""
 
 import pytest
 from click.testing import CliRunner
