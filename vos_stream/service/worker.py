@@ -91,7 +91,7 @@ def _live(settings: Settings, loops: Loops, stack: ExitStack) -> None:
         owned=owned,
         stream=stream,
         monitor=monitor,
-        cluster=cluster,
+        exchange_end=preflight.exchange_end(),
         metrics=metrics,
         loops=loops,
     )

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any, TypeVar
 
 from vos_stream.errors import VosError
-from vos_stream.kafka.topics import Cluster
 from vos_stream.messages.queries import Query
 from vos_stream.service.loops import Loops
 from vos_stream.service.queries.answerer import Answerer
@@ -45,7 +44,7 @@ class QueryServer:
         owned: OwnedShards,
         stream: EventsTopic,
         monitor: TopicMonitor,
-        cluster: Cluster,
+        exchange_end: int,
         metrics: Metrics,
         loops: Loops,
     ) -> None:
@@ -61,9 +60,9 @@ class QueryServer:
         self._loop = asyncio.new_event_loop()
         self._loop.set_exception_handler(self._failed)
         self._room = threading.Semaphore(_QUEUED_DELIVERIES)
-        params, end = settings.params, cluster.end_offsets(settings.topics.exchange, [0])[0]
+        params = settings.params
         self._exchange = exchange = Exchange(
-            settings=settings, stream=stream, monitor=monitor, metrics=metrics, offset=end
+            settings=settings, stream=stream, monitor=monitor, metrics=metrics, offset=exchange_end
         )
         self._responder = responder = Responder(
             params=params, owned=owned, exchange=exchange, metrics=metrics, loop=self._loop

@@ -53,7 +53,6 @@ class Preflight:
             first = self._patiently(partial(offsets.first_partitions, settings, cluster, stream))
         stream = replace(stream, first_partitions=first)
         stream.check_partitions(count)
-        self._patiently(self._find_exchange)
         return stream, TopicMonitor(
             cluster=cluster,
             topics=settings.topics,
@@ -62,6 +61,9 @@ class Preflight:
             policy=policy,
             owned=owned,
         )
+
+    def exchange_end(self) -> int:
+        return self._patiently(self._read_exchange_end)
 
     def _find_topics(self) -> int:
         """Returns the events' partition count."""
@@ -75,11 +77,13 @@ class Preflight:
         counts = {n: self._patiently(partial(cluster.partition_count, n)) for n in topics.names}
         return counts[topics.events]
 
-    def _find_exchange(self) -> None:
+    def _read_exchange_end(self) -> int:
         topic = self.settings.topics.exchange
-        if fault := self.cluster.read_ends(topic)[1].get(0):
-            cause = describe_faults(topic, {0: fault})
+        ends, faults = self.cluster.read_ends(topic)
+        if 0 not in ends:
+            cause = describe_faults(topic, faults)
             raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE, cause))
+        return ends[0].offset
 
     def _patiently(self, ask: Callable[[], _Result]) -> _Result:
         while not self.loops.stopping:
