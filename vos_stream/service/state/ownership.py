@@ -95,6 +95,6 @@ class Ownership:
 
 def unreadable(store: CheckpointStore, error: OSError) -> VosError:
     return VosError(
-        f"Cannot read {error.filename or store.backend.locate()}: {error.strerror}. "
+        f"Cannot read {error.filename or store.backend.locate()}: {error.strerror or error}. "
         "Check the disk or the bucket, and its permissions."
     )
