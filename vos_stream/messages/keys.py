@@ -5,7 +5,7 @@ import numpy as np
 from vos_stream.messages.quick.buffers import DECLINED, Buffer, same
 from vos_stream.messages.quick.json_scan import read_string, skip_spaces
 from vos_stream.sketch.columns import Integers, Texts
-from vos_stream.sketch.jit import I64, U8, Bools, kernel, u64
+from vos_stream.sketch.jit import I64, U8, Bools, i64, kernel, u64
 
 # As bits. Each spelling of one id is hashed to another partition.
 TEXT, LONG, INTEGER, QUOTED, OBJECT, OTHER = (1 << bit for bit in range(6))
@@ -46,7 +46,7 @@ def _equal(
     a: U8, a_starts: I64, a_ends: I64, b: U8, b_starts: I64, b_ends: I64, which: I64, equal: Bools
 ) -> None:
     for i in range(len(equal)):
-        size, start = a_ends[i] - a_starts[i], b_starts[u64(which[i])]
+        size, start = a_ends[i] - a_starts[i], i64(b_starts[u64(which[i])])
         equal[i] = size == b_ends[u64(which[i])] - start and same(a, a_starts[i], b, start, size)
 
 
