@@ -14,6 +14,7 @@ from vos_stream.messages.events import Event
 from vos_stream.sketch.columns import texts
 from vos_stream.sketch.storage import content_hash
 
+pytestmark = pytest.mark.filterwarnings("ignore::vos_stream.VosWarning")
 KINDS = {"shared": {}, "paper": {"paper": True}, "packed": {"store": "packed"}}
 KINDS["adaptive"] = {"store": "adaptive"}
 # Two users pass the size at which the packed store turns to a bitmap, and one comes back.

@@ -19,6 +19,7 @@ from vos_stream.service.state import checkpoints
 from vos_stream.sketch.arrays import DamagedError
 from vos_stream.sketch.storage import VERSION, NewerFormatError, content_hash
 
+pytestmark = pytest.mark.filterwarnings("ignore::vos_stream.VosWarning")
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
 KINDS = {
     "shared": {"memory": 512, "repeat_memory": 128, "seed": 3},

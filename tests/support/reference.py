@@ -1,4 +1,4 @@
-"""The paper's method in plain Python, with the hashes that docs/file-format.md specifies."""
+"""The paper's method in plain Python, with the hashes that docs/method.md specifies."""
 
 import math
 import re
