@@ -191,3 +191,9 @@ def test_users_are_those_who_hold_an_item(make):
     assert sorted(sketch.users()) == ["7", "a"]
     assert [user in sketch for user in ("a", 7, "left", "early", "", None)] == [1, 1, 0, 0, 0, 0]
     assert make()
+
+
+@pytest.mark.parametrize("missing", [None, float("nan")])
+def test_a_missing_operation_is_refused_with_its_position(missing):
+    with pytest.raises(TypeError, match="position 1"):
+        Sketch(store="packed").update(["a", "b"], ["x", "y"], [True, missing])

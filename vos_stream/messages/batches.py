@@ -19,7 +19,14 @@ from vos_stream.messages.quick.avro_scan import AvroScanner
 from vos_stream.messages.quick.buffers import Buffer, Values, laid_out
 from vos_stream.messages.quick.protobuf_scan import ProtobufScanner
 from vos_stream.messages.quick.scanning import FramedBatches, HeadersOf, JsonBatches
-from vos_stream.messages.quick.shapes import FOLLOW, MESSAGE
+from vos_stream.messages.quick.shapes import (
+    FOLLOW,
+    ITEM_END,
+    ITEM_START,
+    MESSAGE,
+    USER_END,
+    USER_START,
+)
 from vos_stream.messages.records import FormatSettings, Reader
 from vos_stream.messages.records.reasons import no_key, unmarked_delete
 from vos_stream.sketch.columns import Texts, texts
@@ -102,8 +109,8 @@ class BatchDecoder:
             )
             tombstones = np.setdiff1d(tombstones, lost)
         return Batch(
-            users=buffer.texts(table[0], table[1]),
-            items=buffer.texts(table[2], table[3]),
+            users=buffer.texts(table[USER_START], table[USER_END]),
+            items=buffer.texts(table[ITEM_START], table[ITEM_END]),
             follows=table[FOLLOW] != 0,
             messages=table[MESSAGE],
             rows=rows,
@@ -135,7 +142,8 @@ def _in_order(parts: list[I64]) -> I64:
 def _with_rows(parts: list[I64], tombstones: I64, keys: Buffer) -> tuple[I64, Texts, I64]:
     """The events with the tombstones among them, their keys, and the messages that have no key."""
     deletes = np.zeros((6, len(tombstones)), np.int64)
-    deletes[[1, 3]], deletes[MESSAGE] = 1, tombstones  # both ids are the buffer's dash
+    deletes[[USER_END, ITEM_END]] = 1  # both ids are the buffer's dash
+    deletes[MESSAGE] = tombstones
     table = _in_order([*parts, deletes])
     keyless = (keys.starts == keys.ends)[table[MESSAGE]]
     lost = table[MESSAGE, keyless]

@@ -36,5 +36,11 @@ def operation_flags(follows: bool | Iterable[bool], size: int) -> Bools:
     if flags.dtype.kind in "iu" and ((flags == 0) | (flags == 1)).all():
         flags = flags == 1
     if flags.ndim > 1 or (flags.dtype != np.bool_ and flags.size):
-        raise TypeError("follows must be one bool, or one bool an event")
+        values = enumerate(flags.tolist() if flags.ndim == 1 else [])
+        odd = next(
+            (n for n, flag in values if not (isinstance(flag, int | float) and flag in (0, 1))),
+            None,
+        )
+        where = "" if odd is None else f"; drop or fill in the value at position {odd}"
+        raise TypeError(f"follows must be one bool, or one bool an event{where}")
     return np.full(size, flags) if flags.ndim == 0 else np.require(flags, np.bool_, ["C", "W"])
