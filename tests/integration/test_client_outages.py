@@ -46,7 +46,8 @@ def test_a_client_outlives_the_frozen_leader_of_its_topics(tmp_path):
     require(*PROGRAMS)
     with Brokers() as brokers:
         topics = unique_topics()
-        brokers.create_topics(topics, 4, {topics.queries: [2, 3, 1], topics.replies: [2, 3, 1]})
+        led_by_2 = [[2, 3, 1]]
+        brokers.create_topics(topics, {topics.queries: led_by_2 * 4, topics.replies: led_by_2})
         with Service(brokers.servers, topics, tmp_path) as service:
             service.publish(EVENTS)
             service.start("--store=adaptive", quick=()).ready()
