@@ -35,6 +35,12 @@ def best(sets, user, top, by, min_score=0, min_common=1, exclude=()):
     return sorted((s for s in scores if s >= min_score), reverse=True)[:top]
 
 
+@pytest.fixture(autouse=True)
+def early_merges(monkeypatch):
+    """So that small sketches have both tiers."""
+    monkeypatch.setattr("vos_stream.sketch.index._SHORTEST_MERGE", 2000)
+
+
 def adaptive(events, **settings):
     sketch = Sketch(store="adaptive", **settings)
     sketch.update(*zip(*events, strict=True))

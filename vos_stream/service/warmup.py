@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from vos_stream.messages import batches
+from vos_stream.sketch.adaptive import AdaptiveStore
 from vos_stream.sketch.columns import column, texts
 from vos_stream.sketch.criteria import Criteria
 from vos_stream.sketch.digests import Digests
@@ -36,15 +37,17 @@ def warm_up(params: Params | None = None) -> None:
 
 def _exercise(params: Params) -> None:
     """A user who folds, light ones enough for the index to merge its tail, and some who leave."""
-    state, count = SketchState(params), 4 * FOLD
-    users = texts(["large"] * FOLD + [str(n // 40) for n in range(count - FOLD)])
+    state, count = SketchState(params), 20 * FOLD
+    users = texts(["large"] * FOLD + [str(n // 400) for n in range(count - FOLD)])
     items, rows = (column([n % size for n in range(count)]) for size in (FOLD, count))
-    for part, follow in ((slice(count), True), (slice(count - FOLD + 40, count), False)):
+    for part, follow in ((slice(count), True), (slice(count - 15 * FOLD, count), False)):
         follows = np.full(count, follow)[part]
         if params.repeats == "rows":
             state.apply_rows(rows.take(part), users.take(part), items.take(part), follows)
         else:
             state.apply(users.take(part), items.take(part), follows, np.ones_like(follows))
+        if follow and isinstance(state.store, AdaptiveStore):
+            state.store.build_index(nullcontext())
     rows.spelled()
     state = SketchState.restore(params, state.dump())
     shards, keys = Shards([state]), texts(["large", "0", "nobody"]).keys(params.seed)

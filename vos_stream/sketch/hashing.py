@@ -5,6 +5,8 @@ numbers need no formatting. Any other id's key is `mmh3.hash64(id, seed, signed=
 computed here for a whole batch at a time.
 """
 
+from functools import lru_cache
+
 import mmh3
 import numpy as np
 
@@ -19,6 +21,7 @@ _C2 = np.uint64(0x4CF5AD432745937F)
 _INT64_LIMIT = np.uint64(1 << 63)
 
 
+@lru_cache(64)
 def integer_salt(seed: int) -> np.uint64:
     return np.uint64(mmh3.hash64(b"vos integer ids", seed, signed=False)[0])
 

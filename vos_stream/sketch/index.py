@@ -21,8 +21,8 @@ from vos_stream.sketch.jit import I64, U8, U32, Word, bit_length, i64, inline, k
 
 EVERY_ROW = 1 << 31
 _HASH_BITS = 28
-_TAIL_SHARE = 16  # main entries for each change that may wait
-_SHORTEST_MERGE = 4096
+_TAIL_SHARE = 8  # main entries for each change that may wait
+_SHORTEST_MERGE = 1 << 15
 _UNSORTED = 1 << 15  # changes that may wait for a search to sort them
 _LONGEST_SORT = 1 << 18  # a few milliseconds
 
@@ -48,12 +48,14 @@ class Index:
 
     @property
     def nbytes(self) -> int:
-        return self._buckets.nbytes + self._entries.nbytes + self._tail.nbytes
+        return self._buckets.nbytes + self._entries.nbytes + 8 * self._size
 
     def note(self, rows: I64, fingerprints: U32, changes: U8) -> None:
         """A change is 1 if the fingerprint entered the row's run, and 2 if it left."""
         with self._lock:
-            self._tail = with_room(self._tail, self._size + len(rows))
+            if (size := self._size + len(rows)) > len(self._tail):
+                # Generously, since pages that are never written take no memory.
+                self._tail = with_room(self._tail[: self._size], 2 * max(size, self._longest_tail))
             self._size = _append(self._tail, self._size, self.covered, rows, fingerprints, changes)
             if self._size - self._stretches[-1] >= _UNSORTED:
                 self._sort()
@@ -74,8 +76,12 @@ class Index:
         if thread:
             thread.join()
 
+    @property
+    def _longest_tail(self) -> int:
+        return max(len(self._entries) // _TAIL_SHARE, _SHORTEST_MERGE)
+
     def _is_due(self) -> bool:
-        return self._size >= max(len(self._entries) // _TAIL_SHARE, _SHORTEST_MERGE)
+        return self._size >= self._longest_tail
 
     def _sort(self) -> None:
         """Sort the newest changes, together with the stretches that are not much longer."""

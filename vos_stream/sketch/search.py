@@ -175,7 +175,7 @@ def unsure_of_folded(
     store = state.store
     assert isinstance(store, AdaptiveStore)
     counted = WORK // max(len(store.folded_rows), 1) if state.params.repeats == "exact" else 0
-    if not len(store.folded_rows) or runs.lengths.max() <= counted:
+    if not len(store.folded_rows) or max(runs.lengths.tolist()) <= counted:
         return []
     smallest = np.maximum(state.users.counts(store.folded_rows).min(keepdims=True), 1)
     bounds = found.queries.searchsorted(np.arange(queries.start, queries.stop + 1)).tolist()
