@@ -13,7 +13,7 @@ from vos_stream.errors import VosError
 
 Arrays = Mapping[str, NDArray[Any]]
 _Array = TypeVar("_Array", bound=NDArray[Any])
-_OWN_PAGES, _HUGE_PAGES = 128 << 10, 2 << 20
+_OWN_PAGES, _HUGE_PAGES = 1 << 20, 2 << 20
 
 
 class DamagedError(VosError, ValueError):

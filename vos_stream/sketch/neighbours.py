@@ -200,7 +200,8 @@ def _judge(
 
 
 @inline
-def _count_held(table: U64, user: Word, run: U32) -> Word:
+def _count_held(table: U64, user: Word, run: U32, needed: Word) -> Word:
+    """Gives up, with too low a count, once `needed` is out of reach."""
     common = 0
     for i in range(-AHEAD, len(run)):
         if i + AHEAD < len(run):
@@ -208,13 +209,15 @@ def _count_held(table: U64, user: Word, run: U32) -> Word:
         if i >= 0:
             edge = edge_key(user, u64(run[i]))
             common += i64(table[slot_of(table, edge)] == edge)
+            if common + len(run) - 1 - i < needed:
+                break
     return common
 
 
 @kernel
 def count_held(table: U64, user: Word, run: U32) -> int:
     """How many of the run's items the exact filter's table has for a folded user."""
-    return int(_count_held(table, user, run))
+    return int(_count_held(table, user, run, i64(0)))
 
 
 @inline
@@ -237,7 +240,15 @@ def _judge_folded(
         if row <= after or not sets.folded[row] or scratch.counts[row] == _JUDGED:
             continue
         if could_enter(users, goal, found, top, size, row, most, bound):
-            common = min(_count_held(table, key, run), most)
+            needed, enough = i64(0), most  # by bisection, the fewest that could make the list
+            while needed < enough:
+                middle = (needed + enough) >> 1
+                value = score(goal.by, float(middle), mine, theirs)
+                if could_enter(users, goal, found, top, size, row, middle, value):
+                    enough = middle
+                else:
+                    needed = middle + 1
+            common = min(_count_held(table, key, run, needed), most)
             value = score(goal.by, float(common), mine, theirs)
             if could_enter(users, goal, found, top, size, row, common, value):
                 size = enter(users, goal, found, top, size, row, common, value)
