@@ -117,6 +117,20 @@ def test_damaged_events_mean_what_the_reader_says(seed):
         decoder.decode(Messages([value[: rng.randrange(len(value) + 1)]], list))
 
 
+def test_a_message_that_nearly_fits_an_earlier_layout_means_what_the_reader_says():
+    rng = random.Random(3)
+    long = json.dumps({"user": 1, "item": 2, "op": "+", "seen": list(range(300))}).encode()
+    wrap = b'{"schema":{"a":[1,"b"]},"payload":{"user":"\\u00e9","item":2,"op":"+"}}'
+    for model in [*SCANNED[:-1], long, wrap, b'[null,{"user":1,"item":2,"op":"+"}]']:
+        values = [value for _ in range(600) for value in (model, model, damaged(model, rng))]
+        share_scanned(values)
+    # The scanner unescapes in place, so what it leaves of this name is no JSON.
+    rewritten = b'{"user":1,"item":2,"op":"+","%s":0}'
+    assert share_scanned([rewritten % b'a\\"', rewritten % b'a""']) == 0.5
+    # Nor may a value be unescaped before its message is known to fit.
+    assert share_scanned([SCANNED[0], b'{"user":"\\\\n","op":"+","item":2}']) == 1
+
+
 def test_more_shapes_than_the_table_holds():
     ops = ["".join(random.Random(n).choices("aA", k=12)) for n in range(2000)]
     values = [json.dumps({"user": 1, "item": 2, "op": op}).encode() for op in ops]

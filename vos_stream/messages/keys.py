@@ -3,7 +3,7 @@
 import numpy as np
 
 from vos_stream.messages.quick.buffers import DECLINED, Buffer, same
-from vos_stream.messages.quick.json_scan import read_string, skip_spaces
+from vos_stream.messages.quick.json_tokens import read_string, skip_spaces
 from vos_stream.sketch.columns import Integers, Texts
 from vos_stream.sketch.jit import I64, U8, Bools, i64, kernel, u64
 

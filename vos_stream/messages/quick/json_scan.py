@@ -1,45 +1,42 @@
 """The scanner for JSON: one object, or an array of them.
 
-It accepts a strict subset of what the JSON reader accepts. It unescapes watched strings in place,
-and each of its loops stops at the zero that follows a message.
+It accepts a strict subset of what the JSON reader accepts, and unescapes watched strings in place.
+
+Most messages differ from an earlier one in their values alone. So parsing one also records its
+layout, as steps: text that must be the same, and what to do after it. A message that fits one of
+the last two layouts is not parsed again.
 """
 
 import numpy as np
 
 from vos_stream.messages.quick.buffers import (
     ARRAY,
-    BOOLEAN,
     DECLINED,
     END,
-    HIGH_BITS,
-    INTEGER,
+    KIND,
     LABEL,
     MAX_DEPTH,
     NULL,
     OBJECT,
-    OPAQUE,
     RECORD,
     START,
     STRING,
     Buffer,
-    character_size,
     label,
     same,
 )
+from vos_stream.messages.quick.json_tokens import read_scalar, read_string, skip_spaces
 from vos_stream.messages.records.watch import SCHEMA, Watch
-from vos_stream.sketch.jit import I64, U8, bit_length, i64, inline, kernel, load64, u64
+from vos_stream.sketch.jit import I64, U8, i64, inline, kernel, load64, u64
 
 # A row of the tree: a field's label, its name's place in `names`, and the rows of its own fields.
 _NAME, _SIZE, _FIRST, _LAST = range(1, 5)
 _UNWATCHED = -1
-_ONES = 0x0101010101010101
-_TRUE, _FALSE, _NULL = (int.from_bytes(word, "little") for word in (b"true", b"false", b"null"))
+# A step: where its text is in the recorded message, its action, and the find that it concerns.
+_FROM, _TO, _ACTION, _FIND = range(4)
+_VALUE, _OPEN, _CLOSE, _SAME_SCHEMA, _FINISH, _GIVE_UP = range(6)
+_MAX_STEPS = 256
 _OPENING = u64(int.from_bytes(b'{"', "little"))
-_MAX_NUMBER = 40
-_ESCAPED = np.zeros(256, np.int64)
-_ESCAPED[list(b'"\\/bfnrt')] = list(b'"\\/\b\f\n\r\t')
-_HEX = np.full(256, -(1 << 20), np.int64)
-_HEX[list(b"0123456789abcdefABCDEF")] = [*range(16), *range(10, 16)]
 
 
 class JsonScanner:
@@ -52,7 +49,7 @@ class JsonScanner:
             names += name
         self._plan = np.array(tree, np.int64), np.frombuffer(names + bytes(8), np.uint8)
         self._takes_arrays = takes_arrays
-        self._stack = np.zeros((MAX_DEPTH, 3), np.int64)
+        self._scratch = np.zeros((MAX_DEPTH, 3), np.int64), np.zeros((2, _MAX_STEPS, 4), np.int64)
 
     def scan(self, buffer: Buffer) -> tuple[I64, I64]:
         """The finds, and the first of each message. One that is declined has none."""
@@ -60,106 +57,60 @@ class JsonScanner:
         finds = np.empty((len(buffer.data) // 7 + 4 * size + 4, 3), np.int64)
         firsts = np.zeros(size + 1, np.int64)
         spans = buffer.data, buffer.starts, buffer.ends
-        _scan(*spans, *self._plan, self._takes_arrays, self._stack, finds, firsts)
+        _scan(*spans, *self._plan, self._takes_arrays, *self._scratch, finds, firsts)
         return finds, firsts
 
 
 @inline
-def skip_spaces(data: U8, at: int) -> int:
-    byte = data[u64(at)]
-    while byte <= 32 and (byte == 32 or byte == 10 or byte == 13 or byte == 9):
-        at += 1
-        byte = data[u64(at)]
-    return at
+def _record(steps: I64, size: int, start: int, end: int, action: int, find: int) -> int:
+    at = u64(min(size, _MAX_STEPS - 1))
+    steps[at, _FROM], steps[at, _TO], steps[at, _FIND] = start, end, find
+    steps[at, _ACTION] = action if size < _MAX_STEPS - 1 else _GIVE_UP
+    return size + 1
 
 
 @inline
-def _escape(data: U8, at: int) -> tuple[int, int]:
-    """The code point of the escape at `at`, negative if there is none, and where it ends."""
-    if data[at + 1] != ord("u"):
-        code = _ESCAPED[data[at + 1]]
-        return code if code else DECLINED, at + 2
-    high = 0
-    while True:
-        code = 0
-        for i in range(4):
-            code += _HEX[data[at + 2 + i]] << (12 - 4 * i)
-        at += 6
-        if high:
-            return (high << 10) + code - 0x35FDC00 if code >> 10 == 0x37 else DECLINED, at
-        if code >> 11 != 0x1B:  # no surrogate
-            return code, at
-        if code >= 0xDC00 or data[at] != ord("\\") or data[at + 1] != ord("u"):
-            return DECLINED, at
-        high = code
-
-
-@inline
-def _plain_end(data: U8, start: int) -> int:
-    """The first byte that is a quote, a backslash, a control character or not ASCII."""
-    at, stops = start - 8, u64(0)
-    while stops == u64(0):
-        at += 8
-        word = load64(data, at)
-        quotes, slashes = word ^ u64(_ONES * 34), word ^ u64(_ONES * 92)
-        stops = word | (word - u64(_ONES * 32)) | (quotes - u64(_ONES)) | (slashes - u64(_ONES))
-        stops &= u64(HIGH_BITS)
-    return at + int((bit_length(stops & (u64(0) - stops)) - 1) >> 3)
-
-
-@inline
-def read_string(data: U8, quote: int, rewrite: bool) -> tuple[int, int]:
-    """Where the string ends and, if it is rewritten without its escapes, where its text does."""
-    at = to = _plain_end(data, quote + 1)
-    while data[u64(at)] != ord('"'):
-        if data[at] == ord("\\"):
-            code, at = _escape(data, at)
-            if code < 0:
-                return DECLINED, to
-            more = i64(code >= 0x80) + i64(code >= 0x800) + i64(code >= 0x10000)
-            if rewrite:
-                data[to] = code >> 6 * more | (0xFF80 >> more & 0xFF if more else 0)
-                for i in range(more):
-                    data[to + more - i] = 0x80 | code >> 6 * i & 0x3F
-            to += more + 1
-        else:
-            size = character_size(data, at)
-            if size == 0 or data[at] < 32:
-                return DECLINED, to
-            if rewrite and to != at:
-                for i in range(size):
-                    data[to + i] = data[at + i]
-            at, to = at + size, to + size
-    return at + 1, to
-
-
-@inline
-def _digits_end(data: U8, start: int) -> int:
-    at = start
-    while u64(data[u64(at)]) - u64(ord("0")) <= u64(9):
-        at += 1
-    return at if at > start else DECLINED
-
-
-@inline
-def _scalar(data: U8, start: int) -> tuple[int, int]:
-    """The end and the type of a number, a boolean or null."""
-    word = load64(data, start)
-    if word & u64(0xFFFFFFFF) == u64(_NULL):
-        return start + 4, NULL
-    if word & u64(0xFFFFFFFF) == u64(_TRUE):
-        return start + 4, BOOLEAN
-    if word & u64(0xFFFFFFFFFF) == u64(_FALSE):
-        return start + 5, BOOLEAN
-    first = start + i64(data[start] == ord("-"))
-    at = first + 1 if data[first] == ord("0") else _digits_end(data, first)
-    kind = OPAQUE if first > start and data[first] == ord("0") else INTEGER
-    if at != DECLINED and data[at] == ord("."):
-        at, kind = _digits_end(data, at + 1), OPAQUE
-    if at != DECLINED and data[at] | 32 == ord("e"):
-        signed = data[at + 1] == ord("+") or data[at + 1] == ord("-")
-        at, kind = _digits_end(data, at + 1 + i64(signed)), OPAQUE
-    return at if at - start <= _MAX_NUMBER else DECLINED, kind
+def _replay(data: U8, at: int, end: int, steps: I64, finds: I64, first: int) -> int:
+    """The number of finds after a message that fits the layout. Any other is left as it was."""
+    count, escaped, model = first, False, steps[0, _FIND]
+    for step in range(_MAX_STEPS):
+        action, find = steps[step, _ACTION], steps[step, _FIND]
+        size = steps[step, _TO] - steps[step, _FROM]
+        if action == _GIVE_UP or at + size > end or count == len(finds):
+            return DECLINED
+        if not same(data, steps[step, _FROM], data, at, size):
+            return DECLINED
+        start = stop = at = at + size
+        kind = 0
+        if action == _VALUE:
+            if data[u64(at)] == ord('"'):
+                start, kind = at + 1, STRING
+                at, stop = read_string(data, at, False)
+                escaped |= stop + 1 != at
+            else:
+                at, kind = read_scalar(data, at)
+                stop = at
+            if at == DECLINED:
+                return DECLINED
+            if find == _UNWATCHED:
+                continue
+        elif action == _CLOSE:
+            finds[u64(first + find - model), END] = at
+            continue
+        elif action == _FINISH:
+            break
+        elif action == _SAME_SCHEMA:
+            start, stop = finds[u64(find), START], finds[u64(find), END]
+        found = finds[u64(find), LABEL]
+        finds[u64(count), LABEL] = found & ~KIND | kind if kind else found
+        finds[u64(count), START], finds[u64(count), END] = start, stop
+        count += 1
+    if at != end:
+        return DECLINED
+    for find in range(first, count if escaped else first):
+        if finds[find, LABEL] & KIND == STRING:
+            read_string(data, finds[find, START] - 1, True)
+    return count
 
 
 @kernel
@@ -171,13 +122,25 @@ def _scan(
     names: U8,
     takes_arrays: bool,
     stack: I64,
+    layouts: I64,
     finds: I64,
     firsts: I64,
 ) -> None:
-    count = 0
-    known = known_size = i64(0)  # the last schema that was checked, which most messages repeat
+    count = recent = i64(0)
+    layouts[0, 0, _ACTION] = layouts[1, 0, _ACTION] = _GIVE_UP
     for message in range(len(starts)):
-        at = starts[message]
+        at = text = starts[message]
+        after = count if at == ends[message] else DECLINED
+        for turn in range(2):
+            if after == DECLINED:
+                recent ^= turn
+                after = _replay(data, at, ends[message], layouts[recent], finds, count)
+        if after != DECLINED:
+            firsts[message + 1] = count = after
+            continue
+
+        steps, size, usable = layouts[recent], i64(0), True
+        schema_step = schema_text = i64(0)
         if (
             data[at] == 0
             and at + 7 <= ends[message]
@@ -200,6 +163,7 @@ def _scan(
                 at, end = read_string(data, at, parent != _UNWATCHED)
                 if at == DECLINED:
                     break
+                usable &= end + 1 == at  # or else the name may have been rewritten
                 if parent != _UNWATCHED:
                     node = tree[u64(parent), _LAST] - 1
                     while node >= tree[u64(parent), _FIRST] and not (
@@ -213,24 +177,24 @@ def _scan(
                     break
                 at = skip_spaces(data, at + 1)
 
-            start, end, byte, opens = at, at, data[u64(at)], False
+            value, start, end, byte, opens = at, at, at, data[u64(at)], False
             found = tree[u64(node), LABEL] if node != _UNWATCHED else 0
             if byte == ord('"'):
                 start, kind = at + 1, STRING
                 at, end = read_string(data, at, node != _UNWATCHED)
             elif byte != ord("{") and byte != ord("["):
-                at, kind = _scalar(data, at)
+                at, kind = read_scalar(data, at)
                 end = at
-            elif (
-                found & SCHEMA
-                and 0 < known_size < ends[message] - at
-                and same(data, known, data, at, known_size)
-            ):
-                start, end, kind, at = known, known + known_size, OBJECT, at + known_size
             else:
                 kind, opens = OBJECT if byte == ord("{") else ARRAY, True
             if at == DECLINED or (node == 0 and kind != OBJECT and kind != NULL):
                 break
+            find = count if node != _UNWATCHED else _UNWATCHED
+            if opens and found & SCHEMA:
+                schema_step, schema_text = size, text
+            elif not opens or node != _UNWATCHED:
+                size = _record(steps, size, text, value, _OPEN if opens else _VALUE, find)
+                text, usable = at, usable and (opens or node != 0)
             if node != _UNWATCHED:
                 finds[u64(count), LABEL] = found | kind
                 finds[u64(count), START], finds[u64(count), END] = start, end
@@ -242,7 +206,7 @@ def _scan(
                 stack[depth, 0], stack[depth, 1], stack[depth, 2] = closer, parent, opened
                 is_leaf = node == _UNWATCHED or tree[node, _FIRST] == tree[node, _LAST]
                 closer, parent = i64(byte) + 2, _UNWATCHED if is_leaf else node
-                opened = count - 1 if node != _UNWATCHED else _UNWATCHED
+                opened = find
                 depth += 1
                 at += 1
             at = skip_spaces(data, at)
@@ -252,8 +216,10 @@ def _scan(
                 at += 1
                 if opened != _UNWATCHED:
                     finds[u64(opened), END] = at
-                    if finds[u64(opened), LABEL] & SCHEMA:
-                        known, known_size = finds[opened, START], at - finds[opened, START]
+                    action = _CLOSE
+                    if finds[u64(opened), LABEL] & SCHEMA:  # whose values must be the same too
+                        size, text, action = schema_step, schema_text, _SAME_SCHEMA
+                    size, text = _record(steps, size, text, at, action, opened), at
                 depth -= 1
                 closer, parent, opened = stack[depth, 0], stack[depth, 1], stack[depth, 2]
                 at = skip_spaces(data, at)
@@ -261,4 +227,7 @@ def _scan(
                 firsts[message + 1] = count if depth == 0 and at == ends[message] else 0
                 break
             at = skip_spaces(data, at + 1)
+        _record(steps, size, text, at, _FINISH, _UNWATCHED)
+        if not (usable and firsts[message + 1]):
+            steps[0, _ACTION] = _GIVE_UP
         firsts[message + 1] = count = max(firsts[message + 1], firsts[message])
