@@ -52,6 +52,7 @@ def test_a_stopped_and_a_frozen_worker_that_missed_a_tombstone_read_from_the_sta
     old_enough = time.monotonic() + 2.5
 
     write(service, {"3": "z"})  # for the fetch that the frozen worker left open
+    time.sleep(1)  # a busy broker would put the tombstone in the same answer
     write(service, {"2": None})
     # The cleaner leaves the newest segment alone, and only a write starts another.
     wait_for(
