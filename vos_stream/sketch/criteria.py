@@ -1,12 +1,12 @@
 """What a search asks for. `Client` and the commands check it too, so it needs no numba."""
 
-import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 
 from vos_stream.errors import quoted
 
 MEASURES = ("jaccard", "cosine", "common", "containment")
+_WHOLE, _NUMBER = (int, Integral), (float, int, Real)  # the quick checks first
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,15 +19,15 @@ class Criteria:
     min_common: float = 0.0
 
     def __post_init__(self) -> None:
-        if isinstance(self.top, bool) or not isinstance(self.top, int | Integral) or self.top < 1:
+        if isinstance(self.top, bool) or not isinstance(self.top, _WHOLE) or self.top < 1:
             raise ValueError("top must be a whole number, 1 or more")
         object.__setattr__(self, "top", int(self.top))
         if not isinstance(self.by, str) or self.by not in MEASURES:
             raise ValueError(f"by must be one of {', '.join(MEASURES)}, not {quoted(self.by)}")
         for name, is_share in (("min_score", self.by != "common"), ("min_common", False)):
             value = getattr(self, name)
-            is_number = isinstance(value, float | int | Real) and not isinstance(value, bool)
-            if not (is_number and 0 <= value <= (1 if is_share else math.pow(2, 63))):
+            is_number = isinstance(value, _NUMBER) and not isinstance(value, bool)
+            if not (is_number and 0 <= value <= (1 if is_share else 2.0**63)):
                 allowed = f"from 0 to 1 for {self.by}" if is_share else "of items, 0 or more"
                 raise ValueError(f"{name} must be a number {allowed}, not {quoted(value)}")
             object.__setattr__(self, name, float(value))
