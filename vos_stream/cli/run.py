@@ -1,5 +1,6 @@
 import os
 import re
+import sys
 from typing import Any
 
 import click
@@ -123,4 +124,5 @@ def run(
         **rest,
     )
     logs.configure(log_level, log_format, settings.redact)
-    run_worker(settings)
+    if run_worker(settings):
+        os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])

@@ -10,6 +10,7 @@ from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 from vos_stream.errors import VosError
 from vos_stream.kafka.messages import Headers, fetch
 from vos_stream.kafka.settings import Connection
+from vos_stream.kafka.stranding import is_stranded
 from vos_stream.kafka.topics import Cluster, Topics
 
 _CHECK_SECONDS = 1.0
@@ -38,6 +39,7 @@ class Channel:
         self.outdated = False
         self._checker: threading.Thread | None = None
         self._checked_at = time.monotonic()
+        self._closing, self._closed = threading.Lock(), False
         refused: list[tuple[bytes, KafkaError]] = []
         self._refused = refused
         self._producer = connection.producer(
@@ -113,7 +115,8 @@ class Channel:
             self._checker.start()
 
     def close(self) -> None:
-        with contextlib.suppress(KafkaException):  # nothing of it is wanted any more
+        with self._closing, contextlib.suppress(KafkaException):  # nothing of it is wanted any more
+            self._closed = True
             self._producer.purge(blocking=False)
             self._consumer.close()
 
@@ -126,6 +129,12 @@ class Channel:
                         self.outdated = True
             except VosError:  # deleted
                 self.outdated = True
+            with self._closing:
+                if not (self._closed or self.outdated) and (
+                    is_stranded(self._producer, self._topics.queries)
+                    or is_stranded(self._consumer, self._topics.replies)
+                ):
+                    self.outdated = True
 
     def _identify(self, topic: str) -> tuple[int, str | None]:
         """Its partition count, and its id if the brokers will say."""

@@ -7,6 +7,7 @@ from confluent_kafka import KafkaError, KafkaException
 
 from vos_stream.errors import VosError
 from vos_stream.kafka.settings import Connection
+from vos_stream.kafka.stranding import is_stranded
 from vos_stream.kafka.topics import Cluster
 from vos_stream.messages.events import Event, encode_event
 
@@ -18,11 +19,15 @@ class Publisher:
         self._cluster = cluster
         self._topic = topic
         self._timeout = timeout
-        self._producer = connection.producer()
-        # So that a program that exits without closing its client still sends its last events.
-        self._flush_at_exit = weakref.finalize(self, self._producer.flush, timeout)
+        self._connection = connection
         self._topic_exists = False
         self._failures: list[str] = []
+        self._connect()
+
+    def _connect(self) -> None:
+        self._producer = self._connection.producer()
+        # So that a program that exits without closing its client still sends its last events.
+        self._flush_at_exit = weakref.finalize(self, self._producer.flush, self._timeout)
 
     def publish(self, event: Event) -> None:
         deadline, value = time.monotonic() + self._timeout, encode_event(event)
@@ -37,14 +42,24 @@ class Publisher:
                     break
                 except BufferError:
                     if time.monotonic() > deadline:
+                        self._replace_if_stranded()
                         raise VosError("The send queue stays full. Check the brokers.") from None
                     self._producer.poll(0.1)
+            self._producer.poll(0)
         except KafkaException as error:
-            raise VosError(f"Cannot send to {self._topic}: {error.args[0].str()}.") from None
-        self._producer.poll(0)
+            raise self._cannot_send(error) from None
+
+    def _cannot_send(self, error: KafkaException) -> VosError:
+        return VosError(f"Cannot send to {self._topic}: {error.args[0].str()}.")
 
     def flush(self) -> None:
-        if waiting := self._producer.flush(self._timeout):
+        try:
+            waiting = self._producer.flush(self._timeout)
+        except KafkaException as error:  # a fatal one
+            raise self._cannot_send(error) from None
+        if waiting or self._failures:
+            self._replace_if_stranded()
+        if waiting and (waiting := len(self._producer)):
             raise VosError(
                 f"{waiting} messages are unacknowledged after {self._timeout:g}s. Check the "
                 "brokers. They may still arrive, so flush again and do not send them twice."
@@ -54,8 +69,25 @@ class Publisher:
             raise VosError(f"{len(failures)} messages were not delivered: {failures[0]}.")
 
     def close(self) -> None:
-        self._flush_at_exit.detach()
-        self.flush()
+        try:
+            self.flush()
+        finally:
+            self._flush_at_exit.detach()
+
+    def _replace_if_stranded(self) -> None:
+        """What it held is not sent again, since the first of it may have been written."""
+        try:
+            self._cluster.partition_count(self._topic)
+        except (KafkaException, VosError):
+            return
+        if is_stranded(self._producer, self._topic):
+            unconfirmed, self._failures = len(self._producer) + len(self._failures), []
+            self._flush_at_exit.detach()
+            self._connect()
+            raise VosError(
+                "Kafka's client forgot its brokers as they shut down, and has been replaced. "
+                f"{unconfirmed} events are unconfirmed: check the topic before sending them again."
+            )
 
     def _delivered(self, error: KafkaError | None, _: object) -> None:
         if error:

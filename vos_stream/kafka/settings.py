@@ -17,6 +17,7 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
 from vos_stream.errors import VosError, printable, quoted
+from vos_stream.kafka.stranding import watched
 
 Config = Mapping[str, Any]
 _Client = TypeVar("_Client")
@@ -107,6 +108,7 @@ class Connection:
 
     brokers: str = "localhost:9092"
     properties: Config = field(default_factory=dict, repr=False)
+    on_stranded: Callable[[], None] | None = None  # for producers and consumers
 
     def __post_init__(self) -> None:
         for key in self.properties:
@@ -183,8 +185,11 @@ class Connection:
         failures: deque[str] = deque(maxlen=1)
         if callable(fetch_token := theirs.get("oauth_cb")):
             theirs["oauth_cb"] = partial(_token, fetch_token, failures)
+        config = {**common, **defaults, **theirs, **(fixed or {})}
+        if self.on_stranded and kind in (Producer, Consumer):
+            config = watched(config, self.on_stranded)
         try:
-            return kind({**common, **defaults, **theirs, **(fixed or {})})
+            return kind(config)
         except (KafkaException, TypeError, ValueError) as error:  # the latter two: for callbacks
             if failures:
                 raise VosError(

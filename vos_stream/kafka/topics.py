@@ -112,6 +112,8 @@ class Cluster:
     def __init__(self, connection: Connection, timeout: float = _TIMEOUT) -> None:
         errors: dict[int, str] = {}
         self._admin = connection.admin(lambda error: errors.update({error.code(): error.str()}))
+        self._connection, self._previous = connection, self._admin
+        self._lost_at: float | None = None
         deadline = time.monotonic() + timeout
         while True:
             try:
@@ -127,7 +129,18 @@ class Cluster:
 
     def _leaders(self, topic: str, timeout: float) -> dict[int, int]:
         self._admin.poll(0)  # or the client's log and error events pile up
-        found = self._admin.list_topics(topic, timeout=timeout).topics[topic]
+        if self._lost_at and time.monotonic() - self._lost_at >= _TIMEOUT:
+            # It may be stranded (stranding.py). Other threads' questions need it a little longer.
+            self._lost_at = None
+            self._previous, self._admin = self._admin, self._connection.admin()
+        asked_at = time.monotonic()
+        try:
+            found = self._admin.list_topics(topic, timeout=timeout).topics[topic]
+        except KafkaException as error:
+            if error.args[0].code() == KafkaError._TRANSPORT:
+                self._lost_at = self._lost_at or asked_at
+            raise
+        self._lost_at = None
         if found.error is None:
             return {number: partition.leader for number, partition in found.partitions.items()}
         if found.error.code() == KafkaError.UNKNOWN_TOPIC_OR_PART:

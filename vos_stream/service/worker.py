@@ -14,7 +14,10 @@ import gc
 import os
 import signal
 import sys
+import threading
+from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 
 from vos_stream.errors import VosError
 from vos_stream.kafka.topics import Cluster
@@ -34,13 +37,17 @@ from vos_stream.service.telemetry.metrics import Metrics
 from vos_stream.service.warmup import warm_up
 
 
-def run_worker(settings: Settings) -> None:
-    """Serve until SIGTERM or Ctrl-C. Raises `VosError` if the worker had to stop."""
-    loops = Loops()
-    _stop_on_signals(loops)
+def run_worker(settings: Settings) -> bool:
+    """Serve until SIGTERM or Ctrl-C. Raises `VosError` if the worker had to stop.
+
+    Returns true if it stopped only because it needs new Kafka clients, and should be run again.
+    """
+    loops, stranded = Loops(), threading.Event()
+    settings = replace(settings, connection=replace(settings.connection, on_stranded=stranded.set))
+    was_signalled = _stop_on_signals(loops)
     try:
         with ExitStack() as stack:
-            _live(settings, loops, stack)
+            _live(settings, loops, stack, stranded)
     except StoppedError:
         pass
     except Exception as error:
@@ -48,9 +55,10 @@ def run_worker(settings: Settings) -> None:
     if loops.failure:
         raise VosError(settings.redact(str(loops.failure)))
     log.info("stopped")
+    return stranded.is_set() and not was_signalled()
 
 
-def _live(settings: Settings, loops: Loops, stack: ExitStack) -> None:
+def _live(settings: Settings, loops: Loops, stack: ExitStack, stranded: threading.Event) -> None:
     """Whatever enters the stack lasts until the worker stops, and ends in the opposite order."""
     # Show signs of life.
     owned = OwnedShards()
@@ -106,15 +114,23 @@ def _live(settings: Settings, loops: Loops, stack: ExitStack) -> None:
     membership = stack.enter_context(ingestion.running(on_progress=queries.shards_moved))
     stack.enter_context(queries.serving_queries())
     log.info("started", worker=queries.name, http=address, **settings.params.in_effect())
-    loops.repeat("group", membership.step, until=lambda: loops.stopping)
+
+    def step() -> None:
+        membership.step()
+        if stranded.is_set() and monitor.age < 1:  # so the brokers are back
+            log.warning("a Kafka client has forgotten every broker; saving, then starting again")
+            loops.stop()
+
+    loops.repeat("group", step, until=lambda: loops.stopping)
 
 
-def _stop_on_signals(loops: Loops) -> None:
+def _stop_on_signals(loops: Loops) -> Callable[[], bool]:
     """A handler never raises: an exception inside a fetch would lose its messages."""
-    interrupted = False
+    interrupted = signalled = False
 
     def stop(number: int, _: object) -> None:
-        nonlocal interrupted
+        nonlocal interrupted, signalled
+        signalled = True
         if number == signal.SIGINT:
             if interrupted:  # a second Ctrl-C; this is as safe as any crash
                 os._exit(1)
@@ -125,6 +141,7 @@ def _stop_on_signals(loops: Loops) -> None:
 
     signal.signal(signal.SIGINT, stop)
     signal.signal(signal.SIGTERM, stop)
+    return lambda: signalled
 
 
 def _tune_interpreter() -> None:
