@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from vos_stream.errors import VosError
-from vos_stream.kafka.messages import Headers, fetch
+from vos_stream.kafka.messages import Headers, fetch, find_leaders
 from vos_stream.kafka.settings import Connection
 from vos_stream.kafka.stranding import is_stranded
 from vos_stream.kafka.topics import Cluster, Topics
@@ -62,6 +62,7 @@ class Channel:
         topic = self._topics.replies
         ends = self._cluster.end_offsets(topic, range(self._reply_partitions))
         self._consumer.assign([TopicPartition(topic, *end) for end in ends.items()])
+        find_leaders(self._consumer, topic)
 
     def stop_listening(self) -> None:
         try:

@@ -1,6 +1,8 @@
 """Reading messages without the client's surprises."""
 
-from confluent_kafka import Consumer, Message
+import contextlib
+
+from confluent_kafka import Consumer, KafkaException, Message
 
 Headers = list[tuple[str, str | bytes | None]]
 
@@ -12,6 +14,12 @@ def fetch(consumer: Consumer, limit: int, linger: float = 0.0) -> list[Message]:
     """
     first = consumer.poll(0.05)
     return [] if first is None else [first, *consumer.consume(limit - 1, linger)]
+
+
+def find_leaders(consumer: Consumer, topic: str) -> None:
+    """After a first assignment. The client would otherwise wait for its scan, once a second."""
+    with contextlib.suppress(KafkaException):
+        consumer.list_topics(topic, timeout=0.2)
 
 
 def headers_of(message: Message) -> Headers:

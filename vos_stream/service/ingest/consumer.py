@@ -10,7 +10,7 @@ from functools import partial
 
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
-from vos_stream.kafka.messages import fetch
+from vos_stream.kafka.messages import fetch, find_leaders
 from vos_stream.messages.events import TryAgainError
 from vos_stream.service.ingest.applier import Applier
 from vos_stream.service.ingest.compaction import CompactionGuard
@@ -104,6 +104,8 @@ class EventsConsumer:
         shard.leader_epoch, shard.checked_epoch = end.leader_epoch if end else None, UNCHECKED
         self._consumer.incremental_assign([self._where(shard)])
         self._pause(shard)
+        if not self.owned.shards:
+            find_leaders(self._consumer, self._stream.topic)
         self._from_start.discard(shard.partition)
         self._compaction.admit(shard)
         self.owned.put(shard.partition, shard)

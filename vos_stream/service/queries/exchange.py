@@ -10,7 +10,7 @@ from confluent_kafka import OFFSET_BEGINNING, KafkaException, Message, TopicPart
 from msgspec.structs import replace
 
 from vos_stream.errors import VosError, printable
-from vos_stream.kafka.messages import fetch
+from vos_stream.kafka.messages import fetch, find_leaders
 from vos_stream.service.queries import wire
 from vos_stream.service.queries.wire import Body, Envelope, Hello, Pieces, Refusal
 from vos_stream.service.settings import Settings
@@ -71,6 +71,7 @@ class Exchange:
             {"auto.offset.reset": "latest"},
         )
         self._consumer.assign([TopicPartition(self._topic, _PARTITION, offset)])
+        find_leaders(self._consumer, self._topic)
 
     @property
     def stranger(self) -> str | None:
