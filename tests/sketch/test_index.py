@@ -11,6 +11,7 @@ from tests.support.streams import churn, exact_sets
 from vos_stream import Sketch, VosError
 from vos_stream.evaluation.synthetic import follow_graph
 from vos_stream.messages.events import Event
+from vos_stream.sketch import index
 from vos_stream.sketch.criteria import MEASURES
 from vos_stream.sketch.neighbours import WORK
 
@@ -81,6 +82,29 @@ def test_minimums_and_exclusions_hold_with_a_popular_item(by):
         hits = sketch.similar(user, top, by=by, **asked)
         assert [getattr(h, by) for h in hits] == pytest.approx(best(sets, user, top, by, **asked))
         assert not {hit.other for hit in hits} & {user, *exclude}
+
+
+def test_a_merge_loses_nothing_to_the_searches_and_updates_beside_it(monkeypatch):
+    events, sketch = graph(), Sketch(store="adaptive")
+    sketch.similar("0")
+    started, go, merged = threading.Event(), threading.Event(), index._merged
+    monkeypatch.setattr(index, "_merged", lambda *a: (started.set(), go.wait(60), merged(*a))[2])
+
+    def check(end):
+        sets = exact_sets(events[:end])
+        for user in {event.user for event in events[:end:300]}:
+            found = [hit.jaccard for hit in sketch.similar(user)]
+            assert found == pytest.approx(best(sets, user, 10, "jaccard"))
+
+    sketch.update(*zip(*events[:500], strict=True))
+    check(500)
+    sketch.update(*zip(*events[500:5000], strict=True))
+    assert started.wait(60)
+    sketch.update(*zip(*events[5000:6000], strict=True))
+    check(6000)
+    go.set()
+    sketch._state.store.index.wait()
+    check(6000)
 
 
 def test_only_those_who_search_have_an_index_and_it_sheds_unfollows():

@@ -57,11 +57,11 @@ class Index:
                 # Generously, since pages that are never written take no memory.
                 self._tail = with_room(self._tail[: self._size], 2 * max(size, self._longest_tail))
             self._size = _append(self._tail, self._size, self.covered, rows, fingerprints, changes)
-            if self._size - self._stretches[-1] >= _UNSORTED:
-                self._sort()
             if self._is_due() and not (self._thread and self._thread.is_alive()):
                 self._thread = threading.Thread(target=self._merge, name="index")
                 self._thread.start()
+            elif self._size - max(self._stretches[-1], self._merging) >= _UNSORTED:
+                self._sort()
 
     def tiers(self) -> Tiers:
         """The index as it is now. Merges leave these arrays alone; the next `note` may not."""
@@ -85,30 +85,32 @@ class Index:
 
     def _sort(self) -> None:
         """Sort the newest changes, together with the stretches that are not much longer."""
-        stretches, end = self._stretches, self._size
-        if end > stretches[-1]:
-            while (
-                stretches[-1] > self._merging
-                and stretches[-1] - stretches[-2] <= 4 * (end - stretches[-1])
-                and end - stretches[-2] <= _LONGEST_SORT
-            ):
-                stretches.pop()
-            self._tail[stretches[-1] : end].sort()
-            stretches.append(end)
+        stretches = self._stretches
+        for end in (self._merging, self._size):  # what is being merged stays apart
+            if end > stretches[-1]:
+                while (
+                    stretches[-1] > self._merging
+                    and stretches[-1] - stretches[-2] <= 4 * (end - stretches[-1])
+                    and end - stretches[-2] <= _LONGEST_SORT
+                ):
+                    stretches.pop()
+                self._tail[stretches[-1] : end].sort()
+                stretches.append(end)
 
     def _merge(self) -> None:
         while True:
             with self._lock:
                 if not self._is_due():
                     return
-                self._sort()
                 taken = self._merging = self._size
-                changes = self._tail[:taken]
-            main = _merged(self._buckets, self._entries, _copy(changes))
+                changes, settled = allocate(np.int64, taken), self._tail[: self._stretches[-1]]
+                changes[len(settled) :] = self._tail[len(settled) : taken]  # a search may sort it
+            changes[: len(settled)] = settled
+            main = _merged(self._buckets, self._entries, changes)
             with self._lock:
                 self._buckets, self._entries = main
                 self._tail = _copy(self._tail[taken : self._size])
-                self._stretches = [at - taken for at in self._stretches if at >= taken]
+                self._stretches = [0, *(at - taken for at in self._stretches if at > taken)]
                 self._size, self._merging = self._size - taken, 0
 
 
