@@ -37,7 +37,7 @@ def run(graphs: list[Graph], report: Report) -> None:
     messages = list(passes(graphs[0], PASSES))
     with real_kafka() as kafka:
         stores = ("shared", "adaptive")
-        rates = medians({store: partial(_rate, kafka, messages, store) for store in stores}, 3)
+        rates = medians({store: partial(_rate, kafka, messages, store) for store in stores})
     report.table("Ingest while searchable", ["Store", "Events/s"], list(rates.items()))
     report.at_least(
         "ingest, adaptive with index / shared", rates["adaptive"] / rates["shared"], 0.8
