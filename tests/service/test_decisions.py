@@ -117,6 +117,15 @@ def test_a_shard_that_always_lags_is_as_old_as_the_last_end_that_it_passed():
     assert ages == [0, 0, 1, 3, 5]
 
 
+def test_a_replay_ends_when_the_shard_catches_up_not_at_the_next_reading():
+    guard, monitor = guarding(shard := new_shard(complete_at=time.time() - 150))
+    monitor.readings = {0: End(3, 0, time.time() - 120)}
+    for offset in (0, 3):
+        shard.position = Position(offset)
+        guard.note_progress([shard])
+    assert guard.is_overtaken(shard)
+
+
 def test_a_replay_that_outlasts_the_tombstones_stops_instead_of_starting_over():
     shard = new_shard(complete_at=time.time() - 150)
     with pytest.raises(VosError, match=r"longer than its delete\.retention\.ms"):

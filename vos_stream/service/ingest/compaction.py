@@ -6,7 +6,6 @@ was longer ago, and only where offsets are absent from the log.
 """
 
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 from vos_stream.errors import VosError
@@ -32,18 +31,15 @@ class CompactionGuard:
     def __init__(self, stream: EventsTopic, monitor: TopicMonitor) -> None:
         self._stream = stream
         self._monitor = monitor
-        self._readings: Mapping[int, End] = {}
         self._progress: dict[int, _Progress] = {}
 
     def admit(self, shard: Shard) -> None:
         self._progress[shard.partition] = _Progress(replaying=shard.saved is None)
 
     def note_progress(self, shards: list[Shard]) -> None:
-        if self._readings is self._monitor.readings:
-            return
-        self._readings = self._monitor.readings
+        readings = self._monitor.readings
         for shard in shards:
-            progress, latest = self._progress[shard.partition], self._readings.get(shard.partition)
+            progress, latest = self._progress[shard.partition], readings.get(shard.partition)
             for end in (progress.goal, latest):
                 if end and shard.position.offset >= end.offset:
                     shard.complete_at = max(shard.complete_at, end.read_at)
