@@ -5,7 +5,7 @@ import json
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from types import SimpleNamespace
 
 import pytest
@@ -45,6 +45,14 @@ class Server(ExitStack):
 
     def release(self):
         self._loop.call_soon_threadsafe(self._released.set)
+
+    @contextmanager
+    def paused(self):
+        self._loop.call_soon_threadsafe((resumed := threading.Event()).wait)
+        try:
+            yield
+        finally:
+            resumed.set()
 
     def hold(self, body):
         """Send a request, and wait until it is being answered."""
@@ -143,6 +151,13 @@ def test_past_a_limit_in_flight_a_request_is_refused_and_searches_leave_room_for
     server.release()
     assert [reply.result()[0] for reply in held] == [200] * 3
     assert request(server.address, "/v1/similar?user=a")[0] == 200
+
+
+def test_connections_that_arrive_together_count_against_the_limit(server):
+    with server.paused():
+        idle = [server.connect("") for _ in range(http_limits.MAX_CONNECTIONS + 1)]
+    with suppress(ConnectionResetError):
+        assert idle[0].recv(1) == b""
 
 
 def test_idle_slow_and_vanished_callers_hold_up_no_one(server):

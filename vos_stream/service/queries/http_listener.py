@@ -64,9 +64,14 @@ class Listener:
             await self._runner.cleanup()
 
     def _accept(self) -> web.RequestHandler:
-        """When full, drop the oldest connection that is idle, or slow to send or to read."""
         server = self._runner.server
         assert server
+        # Not at once: those accepted in the same turn of the loop are not yet counted.
+        asyncio.get_running_loop().call_soon(self._make_room, server)
+        return server()
+
+    def _make_room(self, server: web.Server) -> None:
+        """When full, drop the oldest connection that is idle, or slow to send or to read."""
         if len(connections := server.connections) >= self._capacity:
             held = [connection for connection in connections if connection.transport]
             if len(held) >= self._capacity:
@@ -74,7 +79,6 @@ class Listener:
                 assert spare.transport
                 spare.transport.abort()
                 spare.force_close()
-        return server()
 
 
 def _connection_capacity() -> int:
