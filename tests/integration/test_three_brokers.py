@@ -11,6 +11,7 @@ import pytest
 from confluent_kafka import ElectionType, TopicPartition
 
 from tests.support.brokers import Brokers
+from tests.support.gates import Gate
 from tests.support.kafka import PROGRAMS
 from tests.support.service import Service
 from tests.support.tools import require
@@ -125,10 +126,9 @@ def test_an_unclean_election_stops_a_running_a_frozen_and_a_stopped_worker(broke
     service = deploy(events=[[2, 3]], others=[1])
     topic, transactions = service.topics.events, Transactions(service)
 
-    def start(name):
-        return service.start(
-            f"--group={service.group}{name}", f"--state-dir={service.folder / name}"
-        )
+    def start(name, **how):
+        own = f"--group={service.group}{name}", f"--state-dir={service.folder / name}"
+        return service.start(*own, **how)
 
     def wait_for_end(offset):
         for worker in running, frozen, stopped:
@@ -161,6 +161,13 @@ def test_an_unclean_election_stops_a_running_a_frozen_and_a_stopped_worker(broke
 
     for worker in running, frozen, start("stopped"):
         assert "no longer holds the events that were applied" in worker.failure()
+    # The client may also find it out while the restored shard is still paused.
+    gate = Gate("vos_stream.service.ingest.compaction.CompactionGuard.admit", service.folder)
+    with gate:
+        late = start("stopped", launcher=gate.launcher)
+        wait_for(lambda: late.logged("restored from"), "the restore")
+        time.sleep(3)
+    assert "no longer holds the events that were applied" in late.failure()
     replies = [json.loads(m.value()) for m in service.messages(service.topics.replies)]
     assert {reply["status"] for reply in replies} <= {"unavailable"}
     start("rebuilt").ready()

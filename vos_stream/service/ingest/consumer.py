@@ -25,6 +25,7 @@ from vos_stream.service.telemetry.metrics import Metrics
 BATCH = 10_000
 _LINGER = 0.002
 _RETRY_SECONDS = 1.0
+_START_SECONDS = 10.0
 
 
 @dataclass(eq=False, kw_only=True)
@@ -130,7 +131,9 @@ class EventsConsumer:
                 try:
                     self._consumer.seek(self._where(shard))
                 except KafkaException as error:  # the client has not started the partition yet
-                    log.debug("cannot seek yet", partition=partition, error=error.args[0].str())
+                    if time.monotonic() > self._paused_until[partition] + _START_SECONDS:
+                        why = f"partition {partition}: {error.args[0].str()}"
+                        warn_sparingly("cannot start reading; retrying", why=why)
                     continue
                 self._consumer.resume([self._where(shard)])
                 self._sought_under[partition] = epoch
@@ -179,14 +182,15 @@ class EventsConsumer:
         return True
 
     def _notice(self, notice: Message) -> None:
-        error, shard = notice.error(), self._being_read(notice.partition())
+        error, partition = notice.error(), notice.partition()
         assert error is not None
         if error.code() == KafkaError._PARTITION_EOF:
-            if shard:
+            if shard := self._being_read(partition):
                 self._pass_markers(shard, notice.offset() or 0)
         elif error.code() not in (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION):
             consumer_error(error, self._stream.topic)
-        elif shard:
+        elif partition is not None and (shard := self.owned.partitions.get(partition)):
+            # Even if it is paused: the client says this once, and then reads the partition no more.
             shard.checked_epoch = UNCHECKED
             with contextlib.suppress(KafkaException):  # these name the cause, if they can find it
                 self.monitor.check_identity()
