@@ -1,16 +1,16 @@
 """Load that runs beside a fault, and the check that nothing went wrong under it."""
 
 import contextlib
-import threading
 from collections import Counter, deque
 
 from confluent_kafka import KafkaException
 
+from tests.support.background import Background
 from tests.support.streams import as_json, churn
 from vos_stream.messages.events import Event
 
 
-class Traffic:
+class Traffic(Background):
     """Publishes a bounded, seeded stream in the background, with a fresh query after each burst.
 
     Each query is about a new user whose items were just scattered over the partitions, so its
@@ -19,40 +19,25 @@ class Traffic:
     """
 
     def __init__(self, service, seed=0, bursts=3000, burst=200, pause=0.05, transactions=False):
+        super().__init__()
         self._service = service
         self._events = churn(seed, bursts * burst, users=3000, items=30_000)
         self._burst, self._pause = burst, pause
         self._transactions = transactions
         self._unasked = deque()
-        self._stop = threading.Event()
-        self._thread = threading.Thread(target=self._run)
-        self._failure = None
         self.queries = []
-
-    def __enter__(self):
-        self._thread.start()
-        return self
-
-    def __exit__(self, *exception):
-        self._stop.set()
-        self._thread.join()
-        if self._failure:
-            raise self._failure
 
     def _run(self):
         service = self._service
-        try:
-            for start in range(0, len(self._events), self._burst):
-                probe = [Event(f"probe{start}", f"p{n}", True) for n in range(8)]
-                burst = [(e.user, as_json(e)) for e in self._events[start : start + self._burst]]
-                burst += [(None, as_json(event)) for event in probe]
-                query = {"user": f"probe{start}", "other": "probe0", "fresh": True}
-                self._unasked.append((query, service.send(service.topics.events, burst)))
-                self.queries += service.submit(self._readable())
-                if self._stop.wait(self._pause):
-                    return
-        except BaseException as error:
-            self._failure = error
+        for start in range(0, len(self._events), self._burst):
+            probe = [Event(f"probe{start}", f"p{n}", True) for n in range(8)]
+            burst = [(e.user, as_json(e)) for e in self._events[start : start + self._burst]]
+            burst += [(None, as_json(event)) for event in probe]
+            query = {"user": f"probe{start}", "other": "probe0", "fresh": True}
+            self._unasked.append((query, service.send(service.topics.events, burst)))
+            self.queries += service.submit(self._readable())
+            if self._stop.wait(self._pause):
+                return
 
     def _readable(self) -> list[dict]:
         stable, due = {}, []

@@ -2,11 +2,11 @@
 
 import itertools
 import random
-import threading
 import uuid
 
 from confluent_kafka import KafkaException
 
+from tests.support.background import Background
 from tests.support.streams import as_json
 from vos_stream.messages.events import Event
 
@@ -35,39 +35,25 @@ class Transactions:
         self.commit()
 
 
-class TransactionalTraffic:
+class TransactionalTraffic(Background):
     """Commits and aborts in the background. Each of `USERS` holds `committed` items in the end."""
 
     USERS = tuple(f"ledger{n}" for n in range(8))
 
     def __init__(self, service, seed):
+        super().__init__()
         self.committed = self.aborted = 0
         self._transactions, self._rng = Transactions(service), random.Random(seed)
-        self._stop, self._failure = threading.Event(), None
-        self._thread = threading.Thread(target=self._run)
-
-    def __enter__(self):
-        self._thread.start()
-        return self
-
-    def __exit__(self, *exception):
-        self._stop.set()
-        self._thread.join()
-        if self._failure:
-            raise self._failure
 
     def _run(self):
-        try:
-            for number in itertools.count():
-                if self._transact([Event(user, f"t{number}", True) for user in self.USERS]):
-                    self.committed += 1
-                else:
-                    self._transactions.abort()
-                    self.aborted += 1
-                if self._stop.wait(self._rng.uniform(0, 0.5)):
-                    return
-        except BaseException as error:
-            self._failure = error
+        for number in itertools.count():
+            if self._transact([Event(user, f"t{number}", True) for user in self.USERS]):
+                self.committed += 1
+            else:
+                self._transactions.abort()
+                self.aborted += 1
+            if self._stop.wait(self._rng.uniform(0, 0.5)):
+                return
 
     def _transact(self, events) -> bool:
         try:
