@@ -3,12 +3,11 @@
 import os
 import random
 import resource
-import signal
 import subprocess
-import time
 
 import pytest
 
+from tests.support.gates import Gate
 from tests.support.graphs import graph_path
 from tests.support.streams import churn, exact_sets, follow_then_unfollow_half
 from tests.support.waiting import wait_for
@@ -30,31 +29,29 @@ def checkpointed(service):
     return sum(int(path.name[:20]) for p in range(4) for path in files_of(service, p)[:1])
 
 
-def kill_mid_checkpoint(service, worker):
-    """Freeze the worker while a half-written file is there, and kill it like that."""
-    deadline = time.monotonic() + 90
-    while time.monotonic() < deadline:
-        if any(service.state_dir.glob("*/*.tmp")):
-            worker.process.send_signal(signal.SIGSTOP)
-            os.waitid(os.P_PID, worker.process.pid, os.WSTOPPED)
-            if any(service.state_dir.glob("*/*.tmp")):
-                return worker.kill()
-            worker.process.send_signal(signal.SIGCONT)
-    raise TimeoutError("saw no checkpoint being written")
+def kill_mid_checkpoint(service, events, *options):
+    """Let half of the events be saved, and kill the worker while it is saving more."""
+    gate, half = Gate("zstandard.ZstdCompressor", service.folder), len(events) // 2
+    service.publish(events[:half])
+    worker = service.start(OFTEN, *options, launcher=gate.launcher).ready()
+    wait_for(lambda: checkpointed(service) == half, "checkpoints")
+    with gate:
+        service.publish(events[half:])
+        wait_for(gate.reached, "a checkpoint to hang")
+        worker.kill()
+    assert any(service.state_dir.glob("*/*.tmp"))
+    assert checkpointed(service) == half
 
 
 def kill_at_random(service, events, kills, *options):
     """Publish in `kills` stages, killing the worker during each: first in a checkpoint."""
     rng, step = random.Random(10), -(-len(events) // kills)
-    for stage in range(kills):
+    kill_mid_checkpoint(service, events[:step], *options)
+    for stage in range(1, kills):
         service.publish(events[stage * step : (stage + 1) * step])
-        worker = service.start(OFTEN, *options)
-        if stage == 0:
-            kill_mid_checkpoint(service, worker)
-        else:
-            goal = rng.randrange(1, step * 3 // 4)
-            wait_for(lambda w=worker, goal=goal: w.metric("vos_events_total") >= goal, "progress")
-            worker.kill()
+        worker, goal = service.start(OFTEN, *options), rng.randrange(1, step * 3 // 4)
+        wait_for(lambda w=worker, goal=goal: w.metric("vos_events_total") >= goal, "progress")
+        worker.kill()
     shards = service.finish([service.start(OFTEN, *options).ready()])
     assert not any(service.state_dir.glob("*/*.tmp"))
     assert shards == service.undisturbed(*options)
