@@ -54,6 +54,26 @@ def test_a_small_clean_sketch_has_no_warning(settings, by):
 
 
 @pytest.mark.parametrize("store", ["shared", "packed"])
+def test_a_small_sketch_of_true_overlaps_seldom_has_a_warning(store):
+    rng, warned = np.random.default_rng(0), []
+    for seed in range(10):
+        sketch = Sketch("1MiB", store=store, seed=seed)
+        for user in range(10):
+            sketch.update([user] * 20, rng.choice(200, 20, replace=False))
+        warned += [searched(sketch, user)[1] for user in range(10)]
+    assert np.mean(warned) <= 0.1
+
+
+@pytest.mark.parametrize("name", NOISY)
+@pytest.mark.parametrize(("users", "items"), [(5, 15), (15, 8), (30, 12), (60, 2000)])
+def test_a_few_strangers_are_seldom_listed_with_no_warning(name, users, items):
+    sketches = (strangers(users, items, memory="1MiB", seed=n, **NOISY[name]) for n in range(20))
+    lists = [searched(sketch, user, top=users) for sketch in sketches for user in range(5)]
+    assert any(hits for hits, _ in lists)
+    assert sum(bool(hits) and not warned for hits, warned in lists) <= 1
+
+
+@pytest.mark.parametrize("store", ["shared", "packed"])
 def test_lists_with_no_warning_hold_few_hits_that_share_nothing(store):
     (users, items), sketch = follow_graph(2000, 20_000), Sketch("4MiB", store=store)
     sketch.update(users, items)

@@ -11,8 +11,8 @@ from vos_stream.sketch.jit import F64
 from vos_stream.sketch.params import Params
 
 _TOLERATED = 0.03  # the share of a list that chance may be expected to fill
-# Among a handful of users lists are short, and a fraction of a false hit is not worth a warning.
-_HANDFUL, _NEGLIGIBLE = 32, 0.15
+_NEGLIGIBLE = 0.07  # of one false hit, in a short list
+_ALONE = 0.015  # less for a lone hit: in its sketch, most users may be strangers
 
 
 def warning(
@@ -21,12 +21,12 @@ def warning(
     """One sentence with the cause and the remedy, if the list may mislead.
 
     `hits` are the pairs that are listed. `users` is how many they were picked from by an estimate,
-    which leaves out those compared exactly. `given` says that the caller named the candidates.
-    `spread` says that the user or a nominee has events in several shards.
+    which leaves out the user and those compared exactly. `given` says that the caller named the
+    candidates. `spread` says that the user or a nominee has events in several shards.
     """
     # A candidate is listed whatever it scores, so only an interval above zero claims a match.
     chances = hits.chance[hits.low > 0] if given else hits.chance
-    tolerated = max(_TOLERATED * len(chances), _NEGLIGIBLE if users <= _HANDFUL else 0)
+    tolerated = _ALONE if len(chances) == 1 else max(_TOLERATED * len(chances), _NEGLIGIBLE)
     if _by_chance(chances, users) > tolerated:
         remedy = "use the adaptive store, which searches exactly"
         if params.store == "adaptive":
@@ -46,9 +46,11 @@ def warning(
 def _by_chance(chances: F64, users: int) -> float:
     """A bound on the hits that are expected to share nothing.
 
-    Wherever the list is cut, those who look as good as the hits above the cut number `users` times
-    the weakest one's chance, and at worst every hit below it is false as well.
+    Wherever the list is cut, the users who fall short of its last hit show how many strangers
+    would look as good as that one. At worst, every hit below the cut is false as well.
     """
-    above = users * np.sort(chances)
+    chances = np.sort(chances)
+    short = np.maximum(users + 1 - np.cumsum(chances > 0), 1)  # and the last hit itself
+    above = short * chances / np.maximum(1 - chances, 1e-9)
     below = np.arange(len(chances))[::-1]
     return float(np.min(above + below, initial=len(chances)))

@@ -65,9 +65,10 @@ def warning(
     params: Params, hits: Estimates, *, light: bool, users: int, folded: int, spread: bool
 ) -> str | None:
     """For a search of all `users`, some of them `folded`, by one who may be `light`."""
+    others = users - 1
     if light:  # only folded users are picked by an estimate, and not even they with a table
-        users = 0 if params.repeats == "exact" else folded
-    return chance.warning(params, hits, users=users, spread=spread) if users else None
+        others = 0 if params.repeats == "exact" else folded
+    return chance.warning(params, hits, users=others, spread=spread) if others > 0 else None
 
 
 def nominee_limit(params: Params, criteria: Criteria, spread: bool) -> int:
