@@ -72,7 +72,7 @@ def test_a_kill_a_freeze_and_a_rolling_restart_change_no_bit(service, store):
         for _ in range(3):
             workers.pop(0).stop()
             workers.append(service.start(*options).ready())
-    assert {reply["status"] for reply in traffic.check()} == {"ok"}
+    traffic.check(outage=False)
     assert service.finish(workers) == service.undisturbed(*options)
 
 

@@ -27,7 +27,7 @@ def test_a_running_service_gains_a_replica_in_its_folder_and_restarts_in_turn(se
         spare.stop()
         spare = start("--replica=b")
         traffic.answered_now()
-    assert {reply["status"] for reply in traffic.check()} == {"ok"}
+    traffic.check(outage=False)
     assert not any(worker.logged("checkpoint failed") for worker in service.workers)
     groups = {f"{service.group}.replica.{name}" for name in "ab"}
     assert groups <= service.cluster.groups()

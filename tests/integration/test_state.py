@@ -105,7 +105,7 @@ def test_a_handover_on_a_slow_disk_leaves_no_query_unanswered(service):
     with Traffic(service, bursts=1000, burst=20, pause=0.2) as traffic:
         service.balanced([slow, service.start(*options)])
         traffic.answered_now()
-    assert {reply["status"] for reply in traffic.check()} == {"ok"}
+    traffic.check(outage=False)
     assert not slow.logged("checkpoint failed")
 
 

@@ -9,6 +9,9 @@ from tests.support.background import Background
 from tests.support.streams import as_json, churn
 from vos_stream.messages.events import Event
 
+# The longer the traffic runs, the noisier a small shared array gets, until it hides eight items.
+_ANSWERED = {"ok", "saturated"}
+
 
 class Traffic(Background):
     """Publishes a bounded, seeded stream in the background, with a fresh query after each burst.
@@ -54,12 +57,13 @@ class Traffic(Background):
     def answered_now(self):
         """Wait until a query sent from here on has an answer."""
         (reply,) = self._service.ask({"user": "probe0", "other": "probe0"})
-        assert reply["status"] == "ok", reply
+        assert reply["status"] in _ANSWERED, reply
 
-    def check(self) -> list[dict]:
-        """Every query has a reply, and each is the right answer or says that it has none."""
+    def check(self, outage=True) -> list[dict]:
+        """Every query has the right answer or, if there may be an `outage`, says it has none."""
         replies = self._service.replies(self.queries)
-        answers = [reply for reply in replies if reply["status"] != "unavailable"]
+        answers = [reply for reply in replies if not (outage and reply["status"] == "unavailable")]
+        assert not [reply for reply in answers if reply["status"] not in _ANSWERED]
         counts = Counter((reply["user_items"], reply["other_items"]) for reply in answers)
         assert counts.keys() == {(8, 8)}, counts
         assert sum(reply["common_high"] == 8 for reply in answers) >= 0.9 * len(answers)
