@@ -10,7 +10,12 @@ from vos_stream import Sketch
 from vos_stream.sketch.criteria import MEASURES, Criteria
 
 STORES = ("shared", "packed")
-SAMPLES = {5: 4000, 15: 1500, 100: 200, 3000: 1}  # users, and draws: few lists of a small sample go unwarned
+SAMPLES = {
+    5: 4000,
+    15: 1500,
+    100: 200,
+    3000: 1,
+}  # users, and draws: few lists of a small sample go unwarned
 MOST_USERS = 1_000_000  # reached with disjoint copies of the graph
 # A search reads every user, so large sketches get fewer. These are for each measure.
 USERS_READ = {"shared": 1_000_000, "packed": 30_000_000}

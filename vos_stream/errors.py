@@ -9,6 +9,15 @@ class VosWarning(UserWarning):
     """An answer that should not be taken at face value. The message gives the cause and remedy."""
 
 
+# By status, for where no reply shows it: an empty list would seem to say that nobody is alike.
+STATUS_WARNINGS = {
+    "saturated": "saturated: The sketch holds no usable signal here. "
+    "Give it more memory, or pack it.",
+    "inconsistent": "inconsistent: A user's events cannot all be true: some are missing, late or "
+    "repeated. Apply them all again, from the start, with the exact repeat filter.",
+}
+
+
 def printable(text: str) -> str:
     """Escape whatever a terminal or a log reader would act on instead of showing."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

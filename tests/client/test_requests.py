@@ -99,6 +99,13 @@ def test_a_released_worker_answers_what_it_can_and_is_not_believed_beyond_that(s
             client.similar("a", **{name: value})
 
 
+@pytest.mark.parametrize("status", ["saturated", "inconsistent"])
+def test_the_status_of_an_empty_list_is_issued_as_a_warning(service, status):
+    Responder(service, status=status, similar=[])
+    with pytest.warns(VosWarning, match=f"^{status}: "):
+        assert service.client().similar("ann") == []
+
+
 def test_a_warning_is_issued_once_from_the_callers_line_and_stays_text(service):
     Responder(service, warning="Mind \x1b[2J this.")
     client = service.client()

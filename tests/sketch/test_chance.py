@@ -32,6 +32,11 @@ def test_a_list_of_strangers_has_a_warning_with_the_remedy(name, by):
         assert sketch.similar(0, by=by)
 
 
+def test_a_list_that_is_empty_for_want_of_signal_has_a_warning():
+    with pytest.warns(VosWarning, match="saturated: .* more memory"):
+        assert strangers(50, 400, memory=256).similar(0) == []
+
+
 def test_the_best_of_many_strangers_given_as_candidates_has_a_warning():
     with pytest.warns(VosWarning, match="may share nothing"):
         strangers(5000, 10, store="packed").similar(0, candidates=range(5000))

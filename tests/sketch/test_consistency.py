@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from vos_stream import Sketch
-from vos_stream.sketch.criteria import Criteria
+from vos_stream import Sketch, VosWarning
 
 # Each gives the items followed, those followed once more, and those unfollowed that never were.
 FAULTS = {
@@ -28,7 +27,17 @@ def test_a_contradiction_shows_on_either_side_of_a_pair_and_in_a_search(store, f
     sketch.update(["good"] * 3, [0, 1, 2])
     found = sketch.similarities(["bad", "good", "bad", "good"], ["good", "bad", "bad", "good"])
     assert found.status.tolist() == ["inconsistent"] * 3 + ["ok"]
-    assert sketch._search("bad", Criteria(), None, None)[0] == "inconsistent"
+    with pytest.warns(VosWarning) as issued:
+        sketch.similar("bad")
+    assert str(issued[0].message).startswith("inconsistent: ")
+
+
+def test_all_pairs_name_a_user_whose_match_a_duplicate_has_cancelled():
+    sketch = Sketch(store="adaptive", repeats="off")
+    sketch.update(["ann", "ann", "bob", "ann"], ["tea", "jam", "tea", "tea"])
+    with pytest.warns(VosWarning, match="missing for 1 of the users, such as 'ann'") as issued:
+        assert len(sketch.pairs()) == 0
+    assert issued[0].filename == __file__
 
 
 def test_the_figures_of_an_inconsistent_pair_stay_in_range():

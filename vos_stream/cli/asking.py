@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import warnings
 from typing import Any
 
 import click
@@ -11,7 +10,7 @@ import msgspec
 from vos_stream.cli.file_options import file_options
 from vos_stream.cli.options import DURATION, connection_options, option, options, topic_options
 from vos_stream.cli.progress import tell
-from vos_stream.errors import VosError, VosWarning, quoted
+from vos_stream.errors import STATUS_WARNINGS, VosError, quoted
 from vos_stream.files import FileOptions
 from vos_stream.kafka.settings import Connection
 from vos_stream.kafka.topics import Topics
@@ -41,11 +40,6 @@ asking_options = options(
     file_options,
 )
 
-WARNINGS = {
-    "saturated": "The sketch holds no usable signal here. Give it more memory, or pack it.",
-    "inconsistent": "A user's events cannot all be true: some are missing, late or repeated.",
-}
-
 
 def user(value: str) -> str:
     return id_text(value, "the id")
@@ -64,8 +58,8 @@ def ask(
         reply = _from_data(query, data, file_options)
     if as_json:
         click.echo(json.dumps(reply))
-    if warning := WARNINGS.get(reply["status"]):
-        tell(f"{reply['status']}: {warning}")
+    if warning := STATUS_WARNINGS.get(reply["status"]):
+        tell(warning)
     if reply.get("warning"):
         tell(f"Warning: {reply['warning']}")
     if reply["lag"]:
@@ -106,10 +100,7 @@ def _from_data(query: dict[str, Any], data: str, file_options: FileOptions) -> R
     from vos_stream.cli.data import open_sketch
 
     sketch, name = open_sketch([data], file_options), query["user"]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", VosWarning)
-        reply = dataclasses.asdict(sketch.similarity(name, query.get("other", name)))
-    warning = next((str(one.message) for one in caught if one.category is VosWarning), None)
+    reply, warning = dataclasses.asdict(sketch.similarity(name, query.get("other", name))), None
     if "top" in query:
         given = {f.name: query[f.name] for f in dataclasses.fields(Criteria) if f.name in query}
         status, hits, warning = sketch._search(

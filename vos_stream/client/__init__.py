@@ -14,7 +14,7 @@ import numpy as np
 
 from vos_stream.client.events import Publisher
 from vos_stream.client.requests import CLOSED, Requests
-from vos_stream.errors import VosError, VosWarning, printable
+from vos_stream.errors import STATUS_WARNINGS, VosError, VosWarning, printable
 from vos_stream.kafka.settings import Connection
 from vos_stream.kafka.topics import Cluster, Topics
 from vos_stream.messages.events import Event
@@ -127,7 +127,7 @@ class Client:
         if exclude is not None:
             query["exclude"] = checked(exclude, "excluded user")
         reply = answered(self._ask(query | {"fresh": bool(fresh)}))
-        _warn([reply.get("warning")])
+        _warn([STATUS_WARNINGS.get(reply["status"]), reply.get("warning")])
         hits = reply["similar"]
         if candidates is None:
             others = typed([hit["other"] for hit in hits], id_type)

@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from vos_stream.errors import VosError, VosWarning
+from vos_stream.errors import STATUS_WARNINGS, VosError, VosWarning
 from vos_stream.sketch import chance, search, storage
 from vos_stream.sketch.adaptive import AdaptiveStore
 from vos_stream.sketch.arguments import operation_flags, repeatable, size_in_bytes, users_by_text
@@ -139,9 +139,9 @@ class Sketch:
         at face value comes with a `VosWarning`.
         """
         criteria = Criteria(top, by, min_score, min_common)
-        _, hits, warning = self._search(user, criteria, candidates, exclude, id_type)
-        if warning:
-            warnings.warn(warning, VosWarning, stacklevel=2)
+        status, hits, warning = self._search(user, criteria, candidates, exclude, id_type)
+        for caution in filter(None, (STATUS_WARNINGS.get(status), warning)):
+            warnings.warn(caution, VosWarning, stacklevel=2)
         return hits
 
     def _search(

@@ -1,6 +1,7 @@
 """All similar pairs: every user's search, on every core, a bounded block at a time."""
 
 import os
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from vos_stream.errors import STATUS_WARNINGS, VosWarning, quoted
 from vos_stream.sketch import search
 from vos_stream.sketch.adaptive import AdaptiveStore
 from vos_stream.sketch.compare import with_replaced
@@ -41,6 +43,12 @@ def pair_blocks(
     state.store.build_index(nullcontext())
     rows, names = state.users.in_use(), np.zeros(state.users.end, object)
     names[rows] = typed(names_of(state.users.ids(rows)), id_type)
+    runs = state.store.runs(rows)
+    if len(odd := rows[~runs.folded & (runs.lengths != state.users.counts(rows))]):
+        who = (
+            f"Pairs may be missing for {len(odd):,} of the users, such as {quoted(names[odd[0]])}."
+        )
+        warnings.warn(f"{STATUS_WARNINGS['inconsistent']} {who}", VosWarning, stacklevel=4)
     if id_type is int:
         with suppress(OverflowError):  # larger ones stay Python's own
             names = names.astype(np.int64)
