@@ -47,6 +47,16 @@ def test_folded_strangers_bring_a_warning_on_the_adaptive_store():
         strangers(20, 3000, store="adaptive").similar(0)
 
 
+@pytest.mark.filterwarnings("error")
+def test_all_pairs_of_folded_strangers_bring_a_warning_unless_none_is_listed():
+    sketch = strangers(20, 3000, store="adaptive")
+    with pytest.warns(VosWarning, match="may share nothing.* 20 of the users") as issued:
+        assert len(sketch.pairs(top=3)) == 60
+    assert issued[0].filename == __file__
+    sketch.update([20] * 2000, np.arange(2000))
+    assert sketch.pairs(min_score=0.5, id_type=int).other.tolist() == [20]
+
+
 @pytest.mark.parametrize("settings", [*NOISY.values(), {"store": "adaptive"}], ids=str)
 @pytest.mark.parametrize("by", MEASURES)
 def test_a_small_clean_sketch_has_no_warning(settings, by):

@@ -183,6 +183,28 @@ def test_search_is_right_when_edges_are_spread_over_shards(by):
         assert found == pytest.approx(best(sets, user, 10, by))
 
 
+@pytest.mark.filterwarnings("error")
+def test_all_pairs_of_shards_keyed_by_user_are_exact_for_folded_users():
+    shards = [Sketch(store="adaptive") for _ in range(3)]
+    for user in range(12):
+        shards[user % 3].update([user] * 3000, np.arange(3000) + 2990 * user)
+    found = Sketch._combined([shard._state for shard in shards]).pairs(min_common=2, id_type=int)
+    pairs = sorted(sorted(pair) for pair in zip(found.user, found.other, strict=True))
+    assert pairs == [[user, user + 1] for user in range(11)]
+    assert {*found.common_low, *found.common_high} == {10}
+
+
+def test_a_spread_match_is_found_though_the_user_and_each_shards_best_are_whole():
+    def follows(user, items):
+        return [Event(user, item, True) for item in items]
+
+    shards = [follows("me", "abcd") + follows("twin", "ab"), follows("twin", "cd")]
+    for number, events in enumerate(shards):
+        events += follows(f"rival{number}", "abc") + follows(f"other{number}", "bcd")
+    sketch = Sketch._combined([adaptive(events)._state for events in shards])
+    assert [(hit.other, hit.jaccard) for hit in sketch.similar("me", 1)] == [("twin", 1)]
+
+
 def test_min_common_finds_a_large_match_behind_many_small_ones_in_other_shards():
     events = [Event("me", n, True) for n in range(24)] + [
         Event("large", n, True) for n in range(900)

@@ -7,7 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, Self
 
@@ -224,12 +224,8 @@ class Sketch:
             )
 
         def blocks() -> Iterator[Similarities]:
-            with self._current() as state:
-                if len(self._shards.states) > 1:
-                    state = SketchState(replace(state.params, repeats="off"))
-                    for shard in self._shards.states:
-                        state.add(shard)
-                yield from pair_blocks(state, criteria, id_type, progress)
+            with self._current():
+                yield from pair_blocks(self._shards.added_up(), criteria, id_type, progress)
 
         return blocks()
 

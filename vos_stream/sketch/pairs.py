@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vos_stream.errors import STATUS_WARNINGS, VosWarning, quoted
 from vos_stream.sketch import search
@@ -28,6 +30,10 @@ from vos_stream.sketch.unfolding import unfolded
 EVERYONE = 1 << 40  # as `top`
 _USERS_A_TURN = 1024
 _MAX_THREADS = 8
+_BY_CHANCE = (
+    "Some pairs may share nothing, since very large sets are estimated. Raise min_score or "
+    "min_common, or check them against your own data. Chance may have filled the lists of"
+)
 
 _Block = tuple[I64, I64, Estimates]
 
@@ -43,12 +49,9 @@ def pair_blocks(
     state.store.build_index(nullcontext())
     rows, names = state.users.in_use(), np.zeros(state.users.end, object)
     names[rows] = typed(names_of(state.users.ids(rows)), id_type)
-    runs = state.store.runs(rows)
+    runs, doubted = state.store.runs(rows), list[int]()
     if len(odd := rows[~runs.folded & (runs.lengths != state.users.counts(rows))]):
-        who = (
-            f"Pairs may be missing for {len(odd):,} of the users, such as {quoted(names[odd[0]])}."
-        )
-        warnings.warn(f"{STATUS_WARNINGS['inconsistent']} {who}", VosWarning, stacklevel=4)
+        _warn(f"{STATUS_WARNINGS['inconsistent']} Pairs may be missing for", names[odd])
     if id_type is int:
         with suppress(OverflowError):  # larger ones stay Python's own
             names = names.astype(np.int64)
@@ -57,7 +60,9 @@ def pair_blocks(
 
     def work(share: list[I64]) -> Iterator[_Block]:
         for turn in share:
-            yield from _blocks(state, criteria, turn)
+            for block in _blocks(state, criteria, turn):
+                doubted.extend(_filled_by_chance(state, block))
+                yield block
             finished.append(len(turn))
 
     def step(blocks: Iterator[_Block]) -> tuple[Iterator[_Block], Similarities | None]:
@@ -73,6 +78,27 @@ def pair_blocks(
                 steps.append(pool.submit(step, blocks))
                 if len(pairs):
                     yield pairs
+    if doubted:
+        _warn(_BY_CHANCE, names[sorted(doubted)])
+
+
+def _warn(text: str, names: NDArray[Any]) -> None:
+    who = f"{len(names):,} of the users, such as {quoted(str(names[0]))}"
+    warnings.warn(f"{text} {who}.", VosWarning, stacklevel=5)
+
+
+def _filled_by_chance(state: SketchState, block: _Block) -> Iterator[int]:
+    """The rows whose list would carry a warning, if it came from a search."""
+    mine, _, found = block
+    if not found.chance.any():
+        return
+    assert isinstance(state.store, AdaptiveStore)
+    census = {"users": len(state.users), "folded": state.folded_users}
+    for hits in np.split(np.arange(len(mine)), np.flatnonzero(np.diff(mine)) + 1):
+        if found.chance[hits].any():
+            light = not state.store.sets.folded[row := int(mine[hits[0]])]
+            if search.warning(state.params, found.take(hits), light=light, spread=False, **census):
+                yield row
 
 
 def _blocks(state: SketchState, criteria: Criteria, rows: I64) -> Iterator[_Block]:

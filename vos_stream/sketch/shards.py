@@ -3,13 +3,14 @@
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 
 from vos_stream.sketch import search
 from vos_stream.sketch.compare import compare
 from vos_stream.sketch.criteria import Criteria
-from vos_stream.sketch.digests import Digests, combine, is_spread
+from vos_stream.sketch.digests import Digests, combine
 from vos_stream.sketch.estimator import Estimates
 from vos_stream.sketch.jit import I64, U64
 from vos_stream.sketch.nominees import names_of
@@ -25,12 +26,13 @@ class Shards:
     def __init__(self, states: Sequence[SketchState]) -> None:
         self.states = states
         self.params, self._geometry = states[0].params, states[0].geometry
-        self.spread = False  # whether a user was ever found in two shards
+        self.spread = False  # whether some user is in two shards
+        if len(states) > 1:
+            keys = np.concatenate([state.users.keys(state.users.in_use()) for state in states])
+            self.spread = len(np.unique(keys)) < len(keys)
 
     def read(self, keys: U64) -> Digests:
-        parts = [state.read(keys) for state in self.states]
-        self.spread = self.spread or is_spread(parts)
-        return combine(len(keys), self._geometry, parts)
+        return combine(len(keys), self._geometry, [state.read(keys) for state in self.states])
 
     def users(self) -> list[str]:
         items: Counter[str] = Counter()
@@ -39,6 +41,16 @@ class Shards:
             names, counts = names_of(state.users.ids(rows)), state.users.counts(rows).tolist()
             items.update(dict(zip(names, counts, strict=True)))
         return [name for name, count in items.items() if count > 0]
+
+    def added_up(self) -> SketchState:
+        """All in one state. Exact filters add up too, unless some user is in two shards."""
+        if len(self.states) == 1:
+            return self.states[0]
+        is_exact = self.params.repeats == "exact" and not self.spread
+        whole = SketchState(replace(self.params, repeats="exact" if is_exact else "off"))
+        for state in self.states:
+            whole.add(state)
+        return whole
 
     def compare(self, users: U64, others: U64) -> Estimates:
         """Read each user's digest once, halving the batch until its digests fit the budget."""
@@ -77,8 +89,6 @@ class Shards:
         nominees = search.shortlist(self.params, criteria, probe, key, parts, spread)
         keys = nominees.ids.keys(self.params.seed)
         found = self._against(key, keys)
-        if self.spread != spread:
-            return self.similar(key, probe, criteria, exclude)
         if not spread:
             settle(self.params, found, nominees, probe)
         hits = search.rank(self.params, criteria, nominees.query, keys, found, given=False)
