@@ -84,6 +84,21 @@ def test_minimums_and_exclusions_hold_with_a_popular_item(by):
         assert not {hit.other for hit in hits} & {user, *exclude}
 
 
+@pytest.mark.parametrize("top", [1, 64, 65, 300])
+def test_lists_of_any_length_are_right_from_a_tail_of_many_stretches(top, monkeypatch):
+    monkeypatch.setattr(index, "_LONGEST_SORT", 64)
+    monkeypatch.setattr(index, "_SHORTEST_MERGE", 1 << 20)
+    events, sketch = churn(seed=top, length=6000, users=500, items=400), Sketch(store="adaptive")
+    for end in range(500, len(events) + 1, 500):
+        sketch.similar("u0")
+        sketch.update(*zip(*events[end - 500 : end], strict=True))
+    sets = exact_sets(events)
+    for by, user in zip(MEASURES * 3, range(0, 60, 5), strict=True):
+        found = [getattr(hit, by) for hit in sketch.similar(f"u{user}", top, by=by)]
+        assert found == pytest.approx(best(sets, f"u{user}", top, by))
+    assert len(sketch._state.store.index.tiers().stretches) > 10
+
+
 def test_a_merge_loses_nothing_to_the_searches_and_updates_beside_it(monkeypatch):
     events, sketch = graph(), Sketch(store="adaptive")
     sketch.similar("0")

@@ -51,10 +51,9 @@ def exact_hits(
     others = typed(names_of(users.ids(found.rows)), id_type)
     columns = found.scores.tolist(), ties, others, sizes, found.common.tolist()
     hits = []
-    for _, _, other, theirs, common in sorted(zip(*columns, strict=True), reverse=True):
-        jaccard, cosine = common / (mine + theirs - common), common / math.sqrt(mine * theirs)
-        interval = common, common, common, jaccard, jaccard, jaccard
-        hit = _Unfrozen("ok", user, other, mine, theirs, *interval, cosine, 0.0, 0, common / mine)
+    for _, _, other, theirs, c in sorted(zip(*columns, strict=True), reverse=True):
+        j, cosine = c / (mine + theirs - c), c / math.sqrt(mine * theirs)
+        hit = _Unfrozen("ok", user, other, mine, theirs, c, c, c, j, j, j, cosine, 0.0, 0, c / mine)
         hit.__class__ = Similarity
         hits.append(hit)
     return hits

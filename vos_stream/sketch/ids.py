@@ -1,6 +1,8 @@
 """What counts as a user or item id."""
 
+import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, SupportsIndex
 from uuid import UUID
@@ -122,13 +124,11 @@ def typed(names: Iterable[str], id_type: IdType) -> list[Id]:
     """Ids that a sketch holds as text, in the type that the caller asked for."""
     if id_type is not str and id_type is not int:
         raise TypeError(f"id_type must be str or int, not {quoted(id_type)}")
-    return list(names) if id_type is str else [_integer(name) for name in names]
-
-
-def _integer(name: str) -> int:
-    try:
-        if str(number := int(name)) == name:  # "007" is not the id 7
-            return number
-    except ValueError:
-        pass
-    raise ValueError(f"the id {quoted(name)} is not an integer; leave out id_type=int to get text")
+    texts = list(names)
+    if id_type is str:
+        return [*texts]
+    with suppress(ValueError):
+        if list(map(str, numbers := list(map(int, texts)))) == texts:  # "007" is not the id 7
+            return [*numbers]
+    odd = next(name for name in texts if not re.fullmatch("0|-?[1-9][0-9]*", name))
+    raise ValueError(f"the id {quoted(odd)} is not an integer; leave out id_type=int to get text")

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vos_stream.sketch.arena import rank_in
 from vos_stream.sketch.arrays import allocate, with_room
 from vos_stream.sketch.jit import I64, U8, U32, Word, bit_length, i64, inline, kernel, u64
 
@@ -144,25 +145,30 @@ def row_bits_of(buckets: I64) -> Word:
 
 
 @inline
-def first_from(values: U32 | I64, low: Word, high: Word, value: Word) -> Word:
-    """The first place from `low` up to `high` that holds `value` or more."""
-    while low < high:
-        middle = (low + high) >> 1
-        if i64(values[middle]) < value:
-            low = middle + 1
-        else:
-            high = middle
-    return low
-
-
-@inline
 def main_span(tiers: Tiers, hashed: Word) -> tuple[Word, Word]:
     """Where an item's entries are in the main tier."""
     row_bits = row_bits_of(tiers.buckets)
     bucket, least = hashed >> (32 - row_bits), hashed << row_bits & 0xFFFFFFFF
-    end = tiers.buckets[bucket + 1]
-    start = first_from(tiers.entries, tiers.buckets[bucket], end, least)
-    return start, first_from(tiers.entries, start, end, least + (1 << row_bits))
+    at, size = tiers.buckets[bucket], tiers.buckets[bucket + 1] - tiers.buckets[bucket]
+    start = at + rank_in(tiers.entries, at, size, least)
+    return start, at + rank_in(tiers.entries, at, size, least + (1 << row_bits))
+
+
+@inline
+def find_in_tail(tiers: Tiers, keys: I64, places: I64) -> None:
+    """For each stretch and key, the first place that holds that key or more.
+
+    The binary searches go in step, so that they wait for memory together.
+    """
+    for stretch in range(len(tiers.stretches) - 1):
+        size, found = tiers.stretches[stretch + 1] - tiers.stretches[stretch], places[stretch]
+        for i in range(len(keys)):
+            found[i] = tiers.stretches[stretch]
+        while size:
+            half = (size + 1) >> 1
+            for i in range(len(keys)):
+                found[i] += half & ((tiers.tail[u64(found[i] + half - 1)] - keys[i]) >> 63)
+            size -= half
 
 
 @kernel

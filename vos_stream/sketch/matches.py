@@ -83,16 +83,13 @@ def enter(
 
 
 @inline
-def least_common(
-    goal: Goal, found: Matches, top: Word, size: Word, least: Word, mine: Word
-) -> Word:
-    while least <= mine and not is_enough(goal, found, top, size, least, mine):
-        least += 1
-    return least
+def floor_of(goal: Goal, found: Matches, top: Word, size: Word) -> Word:
+    """The lowest score that could make the list."""
+    return goal.min_score if size < goal.limit else found.scores[top]
 
 
 @inline
 def is_enough(goal: Goal, found: Matches, top: Word, size: Word, common: Word, mine: Word) -> Word:
     """Whether any user with this many common items could make the list."""
-    floor = goal.min_score if size < goal.limit else found.scores[top]
+    floor = floor_of(goal, found, top, size)
     return common >= goal.min_common and score(goal.by, float(common), mine, common) >= floor

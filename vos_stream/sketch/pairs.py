@@ -70,7 +70,8 @@ def pair_blocks(
         return blocks, block and answers(block[2], names[block[0]], names[block[1]])
 
     with ThreadPoolExecutor(threads, "pairs") as pool:
-        steps = deque(pool.submit(step, work(turns[n::threads])) for n in range(threads))
+        shares = 3 * threads  # so that no thread idles while an earlier block is awaited
+        steps = deque(pool.submit(step, work(turns[n::shares])) for n in range(shares))
         while steps:
             blocks, pairs = steps.popleft().result()
             progress(sum(finished) / max(len(rows), 1))

@@ -19,9 +19,10 @@ from vos_stream.sketch.estimator import Estimates
 from vos_stream.sketch.geometry import geometry_of
 from vos_stream.sketch.intervals import LOST_IN_NOISE
 from vos_stream.sketch.jit import F64, I64, U64
+from vos_stream.sketch.judging import count_held
 from vos_stream.sketch.matches import Goal, Matches
 from vos_stream.sketch.measures import could_reach, scores
-from vos_stream.sketch.neighbours import WORK, best_matches, count_held
+from vos_stream.sketch.neighbours import WORK, best_matches
 from vos_stream.sketch.nominees import Nominees
 from vos_stream.sketch.params import Params
 from vos_stream.sketch.ranking import CAUTION, best_of_each, rank
