@@ -8,7 +8,7 @@ import numpy as np
 
 from vos_stream.sketch import hashing
 from vos_stream.sketch.ids import MAX_ID_BYTES, id_texts, unpacked
-from vos_stream.sketch.jit import I64, U8, U64, i64, kernel, u64
+from vos_stream.sketch.jit import I64, U8, U32, U64, Word, i64, inline, kernel, prefetch, u64
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,7 +35,7 @@ class Texts:
         """All the ids end to end, and where each one ends."""
         ends = np.cumsum(self.ends - self.starts)
         text = np.empty(ends[-1] if len(ends) else 0, np.uint8)
-        _concatenate(self.data, self.starts, self.ends, text)
+        concatenate(self.data, self.starts, self.ends, text)
         return text, ends
 
 
@@ -123,30 +123,40 @@ def _split(data: U8, starts: I64, ends: I64) -> bool:
 
 
 @kernel
-def _concatenate(data: U8, starts: I64, ends: I64, text: U8) -> None:
-    size = 0
+def concatenate(data: U8 | U32, starts: I64, ends: I64, joined: U8 | U32) -> None:
+    """Copy each `data[starts[i]:ends[i]]`, end to end."""
+    to = 0
     for i in range(len(starts)):
+        prefetch(data, starts[min(i + 8, len(starts) - 1)])
         for at in range(starts[i], ends[i]):
-            text[size] = data[at]
-            size += 1
+            joined[u64(to)] = data[u64(at)]
+            to += 1
+
+
+@inline
+def spell(data: U8, end: int, value: Word, signed: bool) -> int:
+    """Write an integer in decimal so that it ends at `end`, and return where it starts."""
+    negative = signed and value < 0
+    rest, at = u64(0) - u64(value) if negative else u64(value), end
+    while rest or at == end:
+        at -= 1
+        data[u64(at)] = u64(ord("0")) + rest % u64(10)
+        rest //= u64(10)
+    if negative:
+        at -= 1
+        data[at] = ord("-")
+    return at
 
 
 @kernel
 def _spell(values: I64, text: U8, ends: I64) -> int:
     size = 0
     for i in range(len(values)):
-        rest = u64(values[i])
-        if values[i] < 0:
-            text[size] = ord("-")
-            size += 1
-            rest = u64(0) - rest
+        rest = u64(0) - u64(values[i]) if values[i] < 0 else u64(values[i])
         digits, power = 1, u64(10)
         while digits < 19 and rest >= power:
             digits += 1
             power *= u64(10)
-        for at in range(size + digits - 1, size - 1, -1):
-            text[at] = ord("0") + i64(rest % u64(10))
-            rest //= u64(10)
-        size += digits
-        ends[i] = size
+        ends[i] = size = size + digits + i64(values[i] < 0)
+        spell(text, size, values[i], True)
     return size

@@ -20,6 +20,7 @@ from vos_stream.sketch.jit import (
     scale,
     u64,
 )
+from vos_stream.sketch.users import is_between
 
 _MIN_SLOTS = 64
 
@@ -96,15 +97,14 @@ def _find(rows: U64, row: Word) -> int:
 @inline
 def _vacate(rows: U64, users: U64, codes: U32, hole: int) -> None:
     """Move back each later row that probing could no longer reach."""
-    at, gap = hole, 0
+    at = hole
     while True:
-        at, gap = at + 1 if at + 1 < len(rows) else 0, gap + 1
+        at = at + 1 if at + 1 < len(rows) else 0
         if rows[at] == u64(0):
             break
-        strayed = at - scale(rows[at], len(rows))
-        if strayed + len(rows) * (strayed < 0) >= gap:
+        if not is_between(hole, scale(rows[at], len(rows)), at):
             rows[hole], users[hole], codes[hole] = rows[at], users[at], codes[at]
-            hole, gap = at, 0
+            hole = at
     rows[hole] = 0
 
 

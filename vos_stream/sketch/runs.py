@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from vos_stream.sketch.jit import I64, U32, U64, Bools, Word, i64, inline, kernel, prefetch, u64
+from vos_stream.sketch.columns import concatenate
+from vos_stream.sketch.jit import I64, U32, U64, Bools, Word, i64, inline, kernel, u64
 
 FOLD = 2048  # a run of this many fingerprints is as large as a packed digest, and becomes one
 _FOLDED = 0xFFFFFFFF  # in place of a length
@@ -50,7 +51,7 @@ class Runs:
     def listed(self) -> U32:
         """A copy of all the runs, end to end."""
         listed = np.empty(_total(self.starts, self.ends), np.uint32)
-        _list(self.fingerprints, self.starts, self.ends, listed)
+        concatenate(self.fingerprints, self.starts, self.ends, listed)
         return listed
 
     def rise(self) -> bool:
@@ -129,16 +130,6 @@ def _total(starts: I64, ends: I64) -> int:
     for i in range(len(starts)):
         total += ends[i] - starts[i]
     return total
-
-
-@kernel
-def _list(runs: U32, starts: I64, ends: I64, listed: U32) -> None:
-    to = 0
-    for i in range(len(starts)):
-        prefetch(runs, starts[min(i + 8, len(starts) - 1)])
-        for at in range(starts[i], ends[i]):
-            listed[u64(to)] = runs[u64(at)]
-            to += 1
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from vos_stream.messages.quick import binary
-from vos_stream.messages.quick.binary import is_utf8, spell, unzigzag, varint
+from vos_stream.messages.quick.binary import is_utf8, unzigzag, varint
 from vos_stream.messages.quick.buffers import (
     ARRAY,
     BOOLEAN,
@@ -25,6 +25,7 @@ from vos_stream.messages.quick.buffers import (
     label,
 )
 from vos_stream.messages.records.watch import Watch
+from vos_stream.sketch.columns import spell
 from vos_stream.sketch.jit import I64, U8, kernel, u64
 
 # A step is an action, its argument, and the label of what it reads, if that is watched.

@@ -44,18 +44,3 @@ def is_utf8(data: U8, at: int, end: int) -> bool:
             return False
         at += size
     return at == end
-
-
-@inline
-def spell(data: U8, end: int, value: Word, signed: bool) -> int:
-    """Write an integer in decimal so that it ends at `end`, and return where it starts."""
-    negative = signed and value < 0
-    rest, at = u64(0) - u64(value) if negative else u64(value), end
-    while rest or at == end:
-        at -= 1
-        data[u64(at)] = u64(ord("0")) + rest % u64(10)
-        rest //= u64(10)
-    if negative:
-        at -= 1
-        data[at] = ord("-")
-    return at

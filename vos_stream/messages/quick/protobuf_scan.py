@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from vos_stream.messages.quick import binary
-from vos_stream.messages.quick.binary import is_utf8, spell, unzigzag, varint
+from vos_stream.messages.quick.binary import is_utf8, unzigzag, varint
 from vos_stream.messages.quick.buffers import (
     ARRAY,
     DECLINED,
@@ -24,6 +24,7 @@ from vos_stream.messages.quick.buffers import (
     label,
 )
 from vos_stream.messages.records.watch import Watch
+from vos_stream.sketch.columns import spell
 from vos_stream.sketch.jit import I64, U8, i64, kernel, u64
 
 # A field is its tag, its traits, its label if it is watched, and the row where the fields of its
